@@ -1,0 +1,11 @@
+"""Sizes beyond which work is refused before anything is allocated."""
+
+STATES = 500
+CHANNELS = 32  # inputs, and outputs
+TAPS = 1_000
+PARAMETERS = 4_096  # taps × inputs × outputs
+MARKOV_LENGTH = 20_000
+REGRESSORS = 4_096  # lags × (inputs + outputs)
+STEPS = 10**10
+RUN_BYTES = 4 * 2**30  # signals that `simulate` keeps
+SEEDS = 100_000

@@ -1,0 +1,27 @@
+"""The ``cvx-adapton`` command. Each subcommand imports the library only when it runs."""
+
+import warnings
+from typing import Any
+
+import click
+
+from .. import __version__
+from .._errors import AdaptOnError
+
+
+class _Commands(click.Group):
+    """Turns the library's errors and warnings into single messages on standard error."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            try:
+                return super().invoke(ctx)
+            except AdaptOnError as error:
+                raise click.ClickException(str(error)) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="cvx-adapton")
+def main() -> None:
+    """Learn to control an unknown linear system, and measure the regret exactly."""

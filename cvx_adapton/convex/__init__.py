@@ -1,0 +1,1 @@
+"""Losses, policy sets, projections and the best fixed policy for given signals."""

@@ -1,0 +1,353 @@
+"""Convex sets of disturbance feedback policies."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary, proxy
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _limits
+from .._checks import Array, choice, count, numbers, positive
+from .._errors import InputError, SolveError
+from .expressions import Written
+from .hull import Hull
+from .kernels import clip_to_ball, decompose, factors_for, tail_clearance
+from .pieces import Box, GainLimit, Piece, Shape
+from .program import Program
+from .solver import Named, solve, spectral_norms
+
+METHODS = ("cvxpy", "closed-form")
+_THREAD = threading.local()
+
+
+def _built(owner: object, build: Callable[[], Any]) -> Any:
+    """The owner's CVXPY problem. Each thread has its own, and none is part of a copy or a pickle."""
+    problems = _THREAD.__dict__.setdefault("problems", WeakKeyDictionary())
+    if owner not in problems:
+        problems[owner] = build()
+    return problems[owner]
+
+
+class PolicySet:
+    """A compact convex set of policies of one shape. Start from :class:`NormBall`; sets never change.
+
+    Attributes
+    ----------
+    shape
+        ``(length, inputs, outputs)``.
+    radius
+        A bound on ``Σ_i ‖M[i]‖₂`` over the set.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        radius: float,
+        tails: Array,
+        pieces: tuple[Piece, ...] = (),
+        exciting_lag: int | None = None,
+    ) -> None:
+        self.shape, self.radius = shape, radius
+        self._pieces, self._exciting_lag = pieces, exciting_lag
+        # tails[h] bounds the sum of norms from tap h on. It is infinite where an earlier bound implies it.
+        earlier = np.r_[np.inf, np.minimum.accumulate(tails)[:-1]]
+        self._tails = np.where(tails < earlier, tails, np.inf)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PolicySet":
+        return self
+
+    def __repr__(self) -> str:
+        more = len(self._pieces) + int(np.isfinite(self._tails[1:]).sum())
+        return f"{type(self).__name__}({self.shape}, radius={self.radius:g}{f', {more} more bounds' * bool(more)})"
+
+    def contains(self, point: ArrayLike, *, tolerance: float = 1e-8) -> bool:
+        """Whether no constraint is violated by more than ``tolerance``, times the radius if that is above 1."""
+        taps = self._as_point(point)
+        tolerance = positive(tolerance, "tolerance", zero=True) * max(1.0, self.radius)
+        if np.abs(self._hull.project(taps.ravel()) - taps.ravel()).max() > tolerance:
+            return False
+        clearance = self._clearance(taps)
+        if np.isnan(clearance):  # a solver finds a point on the boundary only to the root of its tolerance
+            return bool(np.abs(self.project(taps) - taps).max() <= max(tolerance, 1e-5 * self.radius))
+        return bool(clearance >= -tolerance)
+
+    def project(self, point: ArrayLike, method: str = "cvxpy") -> Array:
+        """The nearest member, in the Euclidean norm.
+
+        ``method="closed-form"`` needs no solver, and exists for a norm ball and its expansion.
+        """
+        taps = self._as_point(point)
+        if choice(method, "projection method", METHODS) == "closed-form":
+            ball, factors = self._ball(), factors_for(self.shape)
+            decompose(taps, factors)
+            clip_to_ball(taps, factors, *ball)
+            return taps
+        flat = self._hull.project(taps.ravel())
+        if not self._clearance(flat.reshape(self.shape)) >= -1e-11 * min(self.radius, 100):
+            flat = self._program().minimiser(-flat)
+        return flat.reshape(self.shape)
+
+    def expand(self, length: int, r: float) -> "PolicySet":
+        """The r-expansion: every member, padded to ``length``, plus any taps with ``Σ ‖Δ[i]‖₂ ≤ r × radius``.
+
+        The added taps need not meet this set's constraints. To have a learner obey a constraint, add it to
+        the expansion.
+        """
+        shape = _as_shape((count(length, "The expansion's length", least=self.shape[0]), *self.shape[1:]))
+        extra = positive(r, "r", zero=True) * self.radius
+        if self._pieces and extra:
+            tails, pieces = np.full(shape[0], np.inf), (Widened(shape, self, extra),)
+            return PolicySet(shape, self.radius + extra, tails, pieces, self._exciting_lag)
+        tails = np.r_[self._tails, np.zeros(shape[0] - self.shape[0])] + extra
+        return PolicySet(shape, self.radius + extra, tails, self._pieces, self._exciting_lag)
+
+    def where(self, constraints: Callable[[list[Any]], Any]) -> "PolicySet":
+        """The members that meet ``constraints(M)``: DCP constraints on the list M of CVXPY taps."""
+        return self._and(Written(self.shape, constraints))
+
+    def with_pattern(self, allowed: ArrayLike) -> "PolicySet":
+        """Zero where ``allowed`` is false. Give ``(inputs, outputs)``, or one pattern per tap."""
+        room = np.where(self._spread(allowed, "allowed") != 0, np.inf, 0.0)
+        return self._and(Box("pattern", -room, room))
+
+    def with_delay(self, steps: ArrayLike) -> "PolicySet":
+        """Input i uses output j only ``steps[i, j]`` steps after it is measured; ``inf`` means never."""
+        delay = self._spread(steps, "The delay")
+        if (delay < 0).any():
+            raise InputError("A delay is negative. Give numbers of steps, from 0 up.")
+        return self.with_pattern(np.arange(self.shape[0])[:, None, None] >= delay)
+
+    def with_envelope(self, bounds: ArrayLike) -> "PolicySet":
+        """``Σ_{i ≥ h} ‖M[i]‖₂ ≤ bounds[h]`` for every h: the paper's decay function ψ."""
+        tails = numbers(bounds, "The envelope", finite=False)
+        if tails.shape != self.shape[:1] or not (tails >= 0).all():
+            raise InputError(f"The envelope needs {self.shape[0]} bounds, one per tap, none negative or NaN.")
+        tails = np.minimum(tails, self._tails)
+        return PolicySet(self.shape, self.radius, tails, self._pieces, self._exciting_lag)._nonempty()
+
+    def with_bounds(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> "PolicySet":
+        """``lower ≤ M ≤ upper``, entry by entry. Each is a scalar, one tap or a whole policy."""
+        low, high = self._spread(lower, "lower"), self._spread(upper, "upper")
+        if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
+            raise InputError("The policy set is empty: a lower bound exceeds its upper bound. Swap them?")
+        return self._and(Box("bounds", low, high))
+
+    def with_gain_limit(self, bound: float, frequencies: ArrayLike | None = None) -> "PolicySet":
+        """``‖Σ_i M[i] exp(-jωi)‖₂ ≤ bound`` at the given frequencies, in radians per step.
+
+        By default it holds at every frequency: it is imposed on a grid, 2% tighter, which covers the gaps.
+        """
+        bound, degree = positive(bound, "bound"), self.shape[0] - 1
+        if frequencies is None:
+            # Between N points on the circle, a polynomial of degree n gains at most 1 / cos(π n / 2N).
+            grid, tightening = np.linspace(0, np.pi, 4 * degree + 1), np.cos(np.pi / 16) if degree else 1.0
+        else:
+            grid, tightening = numbers(frequencies, "frequencies").ravel(), 1.0
+            count(len(grid), "The number of frequencies", most=4 * _limits.TAPS)
+        return self._and(GainLimit(self.shape, bound, grid, float(tightening)))
+
+    def with_pinned(self, index: int, value: ArrayLike) -> "PolicySet":
+        """``M[index] = value``. A scalar means that multiple of the (rectangular) identity."""
+        index = count(index, "The pinned tap's index", least=0, most=self.shape[0] - 1)
+        tap = numbers(value, "The pinned tap")
+        tap = tap * np.eye(*self.shape[1:]) if tap.ndim == 0 else tap
+        if tap.shape != self.shape[1:]:
+            raise InputError(f"The pinned tap has shape {tap.shape} but taps are {self.shape[1:]}.")
+        lower, upper = np.full(self.shape, -np.inf), np.full(self.shape, np.inf)
+        lower[index] = upper[index] = tap
+        return self._and(Box(f"pinned tap {index}", lower, upper))
+
+    def exciting(self, gain: float) -> "PolicySet":
+        """A persistently exciting subset: the last tap is pinned to ``gain`` times the identity.
+
+        The input then holds noise from before the regression's window, which a learner keeps shorter than
+        the policy. That needs at least as many outputs as inputs.
+        """
+        length, p, m = self.shape
+        if m < p or length < 2:
+            raise InputError(
+                f"An exciting set needs two or more taps and at least as many outputs as inputs; the shape is "
+                f"{self.shape}. Use AdaptOn(dither=...) instead."
+            )
+        pinned = self.with_pinned(length - 1, positive(gain, "gain"))
+        return PolicySet(self.shape, self.radius, self._tails, pinned._pieces, length - 1)
+
+    def _and(self, piece: Piece) -> "PolicySet":
+        return PolicySet(
+            self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag
+        )._nonempty()
+
+    def _nonempty(self) -> "PolicySet":
+        self.project(np.zeros(self.shape))
+        return self
+
+    def _as_point(self, point: ArrayLike) -> Array:
+        taps = numbers(point, "The point")
+        if taps.shape != self.shape:
+            raise InputError(
+                f"The point has shape {taps.shape} but the set holds policies of shape {self.shape}."
+            )
+        if np.abs(taps).max() > 1e12 * self.radius:
+            raise InputError("The point is over 1e12 radii away, beyond what floating point can project.")
+        return taps
+
+    def _spread(self, value: ArrayLike, name: str) -> Array:
+        array = numbers(value, name, finite=False)
+        if array.shape not in ((), self.shape[1:], self.shape) or np.isnan(array).any():
+            raise InputError(
+                f"{name} must be a scalar or have shape {self.shape[1:]} or {self.shape}, without NaN."
+            )
+        return np.broadcast_to(array, self.shape).copy()
+
+    def _program(self) -> Program:
+        return _built(self, lambda: Program(proxy(self)))  # a strong reference would keep the set alive
+
+    @cached_property
+    def _closed_form(self) -> tuple[float, int, float] | None:
+        """``(radius, head length, tail radius)`` for a ball or its expansion."""
+        cuts = np.flatnonzero(np.isfinite(self._tails))
+        if self._pieces or len(cuts) > 2:
+            return None
+        head = int(cuts[1]) if len(cuts) == 2 else self.shape[0]
+        return float(self._tails[0]), head, float(self._tails[cuts[-1]])
+
+    def _ball(self) -> tuple[float, int, float]:
+        if self._closed_form is None:
+            raise InputError(
+                "The closed-form projection exists only for a norm ball and its expansion, and this set has "
+                'further constraints. Use "cvxpy".'
+            )
+        return self._closed_form
+
+    @cached_property
+    def _hull(self) -> Hull:
+        size = int(np.prod(self.shape))
+        zero = np.repeat(np.minimum.accumulate(self._tails) == 0, size // self.shape[0])
+        systems = [(np.eye(zero.sum(), size, size - zero.sum()), np.zeros(zero.sum()))]
+        systems += [piece.equalities() for piece in self._pieces]
+        E = np.vstack([np.pad(E, ((0, 0), (0, size - E.shape[1]))) for E, _ in systems])
+        return Hull.of(E, np.concatenate([f for _, f in systems]))
+
+    def _clearance(self, taps: Array) -> float:
+        """As :meth:`Piece.clearance`, for the whole set."""
+        factors = factors_for(self.shape)
+        decompose(taps, factors)
+        found = [tail_clearance(factors, self._tails)]
+        found += [piece.clearance(taps[: piece.shape[0]]) for piece in self._pieces]
+        return float(np.nanmin(found) if np.nanmin(found) < 0 else np.min(found))
+
+    def _constraints(self, rows: Any) -> list[Named]:
+        named = [entry for piece in self._pieces for entry in piece.constraints(rows[: piece.shape[0]])]
+        cuts = np.flatnonzero(np.isfinite(self._tails))
+        if len(cuts):
+            norms, cones = spectral_norms(rows / self.radius, self.shape[1:])
+            named += cones
+            for h in cuts:
+                bound = cp.sum(norms[h:]) <= self._tails[h] / self.radius
+                named.append(Named(bound, f"tail from tap {h}" if h else "radius", self.radius))
+        return named
+
+    def _tidy(self, flat: Array) -> Array:
+        """A solver's answer with its round-off taken out of the equalities and, if possible, the norms."""
+        flat = self._hull.project(flat)
+        if not self._pieces:
+            taps, factors = flat.reshape(self.shape), factors_for(self.shape)
+            decompose(taps, factors)
+            norms = factors.sums[:, 0]
+            for h in np.flatnonzero(np.isfinite(self._tails))[::-1]:
+                total = norms[h:].sum()
+                if total > self._tails[h] + 1e-6 * self.radius:
+                    raise SolveError("The solver's answer lies outside the set. Rescale the channels.")
+                if total > self._tails[h]:
+                    taps[h:] *= self._tails[h] / total
+                    norms[h:] *= self._tails[h] / total
+        return flat
+
+
+class NormBall(PolicySet):
+    """The policies of ``shape = (length, inputs, outputs)`` with ``Σ_i ‖M[i]‖₂ ≤ radius``, in spectral norms."""
+
+    def __init__(self, shape: Shape, radius: float) -> None:
+        shape = _as_shape(shape)
+        if isinstance(radius, int | float) and radius < 0:
+            raise InputError(f"The policy set is empty: its radius is {radius}. Give a positive radius.")
+        radius = positive(radius, "radius")
+        super().__init__(shape, radius, np.full(shape[0], radius))
+
+    @staticmethod
+    def paper_sets(
+        inputs: int, outputs: int, *, markov_length: int, radius: float, r: float, length: int | None = None
+    ) -> tuple[PolicySet, PolicySet]:
+        """The comparator's and the learner's sets with the paper's lengths.
+
+        The learner has ``length ≥ 3 markov_length`` taps, and the comparator ``length // 2 - markov_length``.
+        """
+        memory = count(markov_length, "markov_length")
+        least = max(3 * memory, 2 * memory + 2)
+        length = least if length is None else count(length, "length", least=least)
+        ball = NormBall((length // 2 - memory, inputs, outputs), radius)
+        return ball, ball.expand(length, r)
+
+
+@dataclass(frozen=True, eq=False)
+class Widened(Piece):
+    """A constrained set plus a norm ball: the literal set sum."""
+
+    shape: Shape
+    base: PolicySet
+    extra: float
+
+    def _distance(self, rows: Any) -> tuple[Any, list[Named]]:
+        """The sum of norms between ``rows`` and some member of the base, in units of its radius."""
+        member = cp.Variable((self.base.shape[0], rows.shape[1]))
+        padded = np.eye(self.shape[0], self.base.shape[0]) @ member
+        norms, cones = spectral_norms(rows / self.base.radius - padded, self.shape[1:])
+        return cp.sum(norms), cones + self.base._constraints(self.base.radius * member)
+
+    def constraints(self, rows: Any) -> list[Named]:
+        distance, named = self._distance(rows)
+        return [*named, Named(distance <= self.extra / self.base.radius, "expansion", self.base.radius)]
+
+    def clearance(self, taps: Array) -> float:
+        def build() -> tuple[Any, Any]:
+            point = cp.Parameter((len(taps), taps[0].size))
+            distance, named = self._distance(point)
+            return point, cp.Problem(cp.Minimize(distance), [entry.constraint for entry in named])
+
+        excess = np.linalg.norm(taps, 2, axis=(1, 2)).sum() - self.base.radius - self.extra
+        if excess > 1e-6 * self.base.radius:
+            return -float(excess)
+        point, problem = _built(self, build)
+        point.value = taps.reshape(point.shape).copy()
+        solve(problem)
+        slack = self.extra - problem.value * self.base.radius
+        return float(slack if slack < 0 else slack / np.sqrt(len(taps)))
+
+
+def as_set(policy_set: Any, inputs: int | None = None, outputs: int | None = None) -> PolicySet:
+    """Refuse anything but a set, and a set made for other channel counts."""
+    if not isinstance(policy_set, PolicySet):
+        raise InputError(
+            f"Expected a policy set such as NormBall(shape, radius), not {type(policy_set).__name__}."
+        )
+    if inputs is not None and policy_set.shape[1:] != (inputs, outputs):
+        raise InputError(
+            f"The set has shape {policy_set.shape} but this plant needs (length, {inputs}, {outputs}): "
+            "taps, then inputs, then outputs."
+        )
+    return policy_set
+
+
+def _as_shape(shape: Any) -> Shape:
+    if not isinstance(shape, tuple | list) or len(shape) != 3:
+        raise InputError(f"A set's shape is (length, inputs, outputs), not {shape!r}.")
+    length = count(shape[0], "The number of taps", most=_limits.TAPS)
+    p = count(shape[1], "The number of inputs", most=_limits.CHANNELS)
+    m = count(shape[2], "The number of outputs", most=_limits.CHANNELS)
+    count(length * p * m, "taps × inputs × outputs", most=_limits.PARAMETERS)
+    return length, p, m

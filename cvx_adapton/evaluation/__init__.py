@@ -1,0 +1,1 @@
+"""Noise, simulation, comparators and regret: the only code that holds both a plant and a learner."""

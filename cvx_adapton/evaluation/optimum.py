@@ -1,0 +1,130 @@
+"""What can be had on a known plant: LQG, exact average costs, and the best policy in a set."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from .. import _limits
+from .._checks import Array, count
+from .._errors import InputError
+from ..convex.losses import Loss, as_loss
+from ..convex.quadratic import Quadratic, best_for, expected_cost
+from ..convex.sets import NormBall, PolicySet, as_set
+from ..systems.cost import ldc_cost, policy_cost
+from ..systems.ldc import LDC, as_policy
+from ..systems.lqg import LQG, kalman, solve_lqg
+from ..systems.markov import settled_response, square_root
+from ..systems.plant import Plant, as_plant
+
+_LENGTHS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
+
+
+def constant_weights(plant: Plant, loss: Loss) -> tuple[Array, Array]:
+    weights = as_loss(loss).lqg_weights(as_plant(plant).outputs, plant.inputs)
+    if weights is None:
+        raise InputError(
+            "The LQG optimum and exact average costs are defined only for a QuadraticLoss with constant "
+            "weights and no reference. For this loss, use simulate and best_in_hindsight."
+        )
+    return weights
+
+
+def lqg(plant: Plant, loss: Loss) -> LQG:
+    """The optimal controller, which lets ``u[t]`` use ``y[t]``, and its average cost."""
+    return solve_lqg(plant, *constant_weights(plant, loss))
+
+
+def average_cost(plant: Plant, controller: LDC | ArrayLike, loss: Loss) -> float:
+    """The exact long-run cost per step of an LDC, or of a policy array."""
+    weights = constant_weights(plant, loss)
+    if isinstance(controller, LDC):
+        return ldc_cost(plant, controller, *weights)
+    return policy_cost(plant, as_policy(controller, plant), *weights)
+
+
+def no_control_cost(plant: Plant, loss: Loss) -> float:
+    return average_cost(plant, np.zeros((1, plant.inputs, plant.outputs)), loss)
+
+
+def responses(plant: Plant) -> tuple[Array, Array]:
+    """The impulse responses to the input and to unit white noise, until they vanish in floating point."""
+    estimator, most = kalman(plant), 2**24 // (plant.outputs + plant.inputs) ** 2
+    root = square_root(estimator.Omega)
+    markov = settled_response(plant.A, plant.B, plant.C, 0.0, 1e-12, most)
+    noise = settled_response(plant.A, estimator.F @ root, plant.C, root, 1e-12, most)
+    if most in (len(markov), len(noise)):
+        raise InputError(f"The plant's response lasts over {most:,} steps. Sample it with a longer dt.")
+    return markov, noise
+
+
+def expected_quadratic(plant: Plant, loss: Loss, length: int) -> Quadratic:
+    """The average cost as a function of the flat policy."""
+    weight = block_diag(*constant_weights(plant, loss))
+    return expected_cost(*responses(plant), weight, length)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The policy in a set with the least expected cost on a known plant."""
+
+    plant: Plant
+    policy: Array
+    cost: float
+    """Per step."""
+    gap: float
+    """A bound on how far ``cost`` lies above the least in the set."""
+    prices: dict[str, Any]
+    """The constraints that bind, each with the fall in cost per unit that it is relaxed."""
+
+    @property
+    def controller(self) -> LDC:
+        return LDC.from_dfc(self.plant, self.policy)
+
+    def to_control(self) -> Any:
+        """A python-control system from y to u. Close the loop with ``sign=+1``."""
+        return self.controller.to_control(self.plant.dt)
+
+
+def design(plant: Plant, loss: Loss, policy_set: PolicySet) -> Design:
+    """The best policy in ``policy_set`` for a known plant, by expected cost."""
+    as_set(policy_set, as_plant(plant).inputs, plant.outputs)
+    best = best_for(expected_quadratic(plant, loss, policy_set.shape[0]), policy_set)
+    return Design(plant, best.policy, average_cost(plant, best.policy, loss), best.gap, best.prices)
+
+
+def norm_sum(policy: Array) -> float:
+    return float(np.linalg.norm(policy, 2, axis=(1, 2)).sum())
+
+
+def lqg_ball(plant: Plant, loss: Loss, length: int | None = None) -> NormBall:
+    """A ball that holds the LQG policy with room to spare. A learner given it has prior knowledge of the plant.
+
+    Unless given, the length is the shortest of 4, 6, 8, 12, ... 64 at which the best policy comes within 0.1%
+    of LQG's gain over no control, or the longest with at most 256 parameters. The radius is twice the larger of
+    the LQG policy's norm and that best policy's, plus a margin for a learner's early jitter.
+    """
+    optimum, idle = lqg(plant, loss), no_control_cost(plant, loss)
+    size = plant.inputs * plant.outputs
+    lengths = (
+        [count(length, "The number of taps", most=min(_limits.TAPS, _limits.PARAMETERS // size))]
+        if length is not None
+        else [n for n in _LENGTHS if n == 4 or n * size <= 256]
+    )
+    whole = expected_quadratic(plant, loss, lengths[-1])
+    scale = np.sqrt(np.maximum(np.diag(whole.hessian), 1e-300))
+    curvature = whole.hessian / np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
+    for taps in lengths:
+        used = slice(taps * size)
+        best = -np.linalg.solve(curvature[used, used], (whole.linear / scale)[used]) / scale[used]
+        if idle + whole.linear[used] @ best / 2 - optimum.cost <= 1e-3 * (idle - optimum.cost) + 1e-9 * idle:
+            break
+    shape = (taps, plant.inputs, plant.outputs)
+    needed = max(norm_sum(optimum.controller.to_dfc(plant, 2000)), norm_sum(best.reshape(shape)))
+    # How far each entry can move alone before it adds 0.5% to the cost.
+    jitter = norm_sum(
+        np.minimum(0.1 * np.sqrt(optimum.cost) / scale[used], 1e6 * needed or 1.0).reshape(shape)
+    )
+    return NormBall(shape, float(f"{2 * needed + jitter:.3g}") or 1.0)

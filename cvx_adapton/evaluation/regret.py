@@ -1,0 +1,137 @@
+"""Regret against the best policy in hindsight and against LQG, on the run's own noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._checks import Array, count, numbers
+from .._errors import InputError, SolveError
+from ..convex.hindsight import Nature, comparator
+from ..convex.losses import Loss
+from ..convex.quadratic import Best
+from ..convex.sets import PolicySet, as_set
+from ..online.learner import one_thread
+from ..systems.lqg import solve_lqg
+from ..systems.plant import Plant
+from .noise import PIECE
+from .rollout import Rollout
+from .simulate import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Regret:
+    """Entry k of each curve covers the first ``times[k]`` steps."""
+
+    times: NDArray[np.int64]
+    vs_hindsight: Array
+    """Against the best policy for those steps, which is solved again at each time."""
+    vs_lqg: Array | None
+    """Against the LQG controller on the same noise; None if the loss has no LQG optimum."""
+    gap: Array
+    """A bound on how far the true regret in hindsight lies above ``vs_hindsight``."""
+
+
+def checkpoints(steps: int, times: int | ArrayLike = 30) -> NDArray[np.int64]:
+    """The given times, or so many spread evenly on a log scale up to ``steps``."""
+    if np.ndim(times) == 0:
+        number = count(times, "The number of checkpoints", most=10_000)
+        return np.unique(np.rint(np.geomspace(steps, min(100, max(1, steps // 10)), number)).astype(np.int64))
+    given = numbers(times, "times")
+    if (
+        given.ndim != 1
+        or not len(given)
+        or (given % 1).any()
+        or (np.diff(given, prepend=0) <= 0).any()
+        or given[-1] > steps
+    ):
+        raise InputError(f"times must be increasing whole numbers from 1 to the run's {steps:,} steps.")
+    return given.astype(np.int64)
+
+
+class Scorekeeper:
+    """Takes a run in pieces, and keeps only the total costs at the checkpoints."""
+
+    def __init__(
+        self, plant: Plant, loss: Loss, policy_set: PolicySet, times: NDArray[np.int64], nature: Nature
+    ) -> None:
+        self._plant, self._loss, self.times = plant, loss, times
+        self._comparator = comparator(plant, loss, as_set(policy_set, plant.inputs, plant.outputs), nature)
+        weights = loss.lqg_weights(plant.outputs, plant.inputs)
+        self._lqg = weights and Rollout(plant, solve_lqg(plant, *weights).controller, loss, int(times[-1]))
+        self._time, self._sums = 0, dict.fromkeys(["cost", "no_control", *["lqg"] * bool(weights)], 0.0)
+        self.totals: dict[str, list[float]] = {name: [] for name in [*self._sums, "hindsight", "gap"]}
+        self.best: Best | None = None
+
+    def add(self, nature: Array, cost: Array) -> None:
+        t = self._time + np.arange(len(nature))
+        costs = {
+            "cost": cost,
+            "no_control": self._loss.value(nature, np.zeros((len(t), self._plant.inputs)), t),
+        }
+        if self._lqg:
+            costs["lqg"] = self._lqg.advance(nature)[2]
+        due = self.times[(self.times > t[0]) & (self.times <= t[-1] + 1)] - t[0]
+        for index, rows in enumerate(np.split(np.arange(len(t)), due)):
+            if len(rows):
+                span = slice(rows[0], rows[-1] + 1)
+                self._comparator.add(nature[span])
+                self._sums = {
+                    name: total + float(costs[name][span].sum()) for name, total in self._sums.items()
+                }
+                self._time += len(rows)
+            if index < len(due):
+                self._record()
+
+    def _record(self) -> None:
+        try:
+            self.best = self._comparator.best()
+        except SolveError as error:
+            raise SolveError(f"For the best policy of the first {self._time:,} steps: {error}") from error
+        for name, value in (self._sums | {"hindsight": self.best.cost, "gap": self.best.gap}).items():
+            self.totals[name].append(value)
+
+
+def regret_from(times: NDArray[np.int64], totals: dict[str, Any]) -> Regret:
+    cost = np.array(totals["cost"])
+    against_lqg = cost - totals["lqg"] if "lqg" in totals else None
+    return Regret(times, cost - totals["hindsight"], against_lqg, np.array(totals["gap"]))
+
+
+def as_run(run: Any) -> Run:
+    if not isinstance(run, Run):
+        raise InputError(f"Expected the result of simulate, not {type(run).__name__}.")
+    return run
+
+
+def pieces_of(signal: Array) -> Nature:
+    def pieces(steps: int) -> Iterator[Array]:
+        return (signal[first : min(first + PIECE, steps)] for first in range(0, steps, PIECE))
+
+    return pieces
+
+
+def best_in_hindsight(run: Run, policy_set: PolicySet) -> Best:
+    """The member of the set with the least true cost, had it been played from the run's first step.
+
+    The result has ``policy``, ``cost`` (summed over the run), ``gap`` and ``prices``.
+    """
+    plant = as_run(run).plant
+    search = comparator(
+        plant, run.loss, as_set(policy_set, plant.inputs, plant.outputs), pieces_of(run.nature)
+    )
+    with one_thread():
+        search.add(run.nature)
+        return search.best()
+
+
+def regret(run: Run, policy_set: PolicySet, *, times: int | ArrayLike = 30) -> Regret:
+    """The run's regret curves. ``times`` is a number of checkpoints, or the checkpoints themselves."""
+    at, nature = checkpoints(len(as_run(run).cost), times), pieces_of(run.nature)
+    keeper = Scorekeeper(run.plant, run.loss, policy_set, at, nature)
+    with one_thread():
+        for piece, cost in zip(nature(at[-1]), pieces_of(run.cost)(at[-1]), strict=True):
+            keeper.add(piece, cost)
+    return regret_from(at, keeper.totals)

@@ -1,0 +1,1 @@
+"""AdaptOn, its rivals and the compiled step."""

@@ -1,0 +1,108 @@
+"""A warm-up that sizes its own excitation and length."""
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import InputError
+from ..convex.quadratic import expected_cost
+from .estimator import Estimator, Model
+from .settings import Settings
+
+_LISTEN, _RUNG, _RUNGS = 8, 3, 10
+_PROBING_COST = 0.7  # per step, in units of the cost of no control
+_DOUBT = 0.15  # of the gain from control
+_SHORTEST, _LONGEST = 150, 20_000
+
+
+class Warmup:
+    """Decides, at a growing sequence of reviews, how hard to probe and whether to go on.
+
+    *Size.* It listens, then raises the input from almost nothing until the outputs respond. From then on each
+    input is sized, under the latest model, so that probing costs about as much as having no control does. That
+    is also the size of a good policy's input, and it does not depend on the channels' units.
+
+    *Length.* It ends when the policy designed at the last review is nearly as good, under the latest model, as
+    the one designed now, and the record is longer than the model's memory.
+    """
+
+    def __init__(self, settings: Settings, outputs: int, inputs: int) -> None:
+        self._settings, self._outputs = settings, outputs
+        self._sizing = settings.excitation is None
+        self.scale = (
+            np.zeros(inputs) if settings.excitation is None else np.ones(inputs) * settings.excitation
+        )
+        self._limit = np.ones(inputs) * (settings.excitation_limit or np.inf) / 2
+        self._rungs_left = _RUNGS if self._sizing else 0
+        self._quiet_cost = 0.0
+        self._top = np.zeros(inputs)
+        self._policy: Array | None = None
+        self._first_fit = 8 * (outputs + inputs)
+        self.next_review = self._due(_LISTEN if self._sizing else self._first_fit)
+
+    def _due(self, time: int) -> int:
+        if self._settings.warmup is None:
+            return time
+        return min(time, self._settings.warmup) if self._sizing else self._settings.warmup
+
+    def review(self, estimator: Estimator, weight: Array) -> bool:
+        """Whether the warm-up is over. ``weight`` is half the mean Hessian of the losses so far."""
+        time = estimator.sums.count
+        if time == self._settings.warmup:
+            return True
+        if self._rungs_left:
+            self._climb(estimator.recent, weight)
+            self.next_review = self._due(time + (_RUNG if self._rungs_left else self._first_fit))
+            return False
+        model = Model.of(estimator.fit(provisional=True).model, most=time // 2)
+        steady = self.resize(model, weight, time)
+        self.next_review = self._due(time + time // 2)
+        if self._settings.warmup is not None:
+            return False
+        agreed, least = (
+            self._agrees(model, weight),
+            self._settings.fewest_samples(self._outputs, len(self.scale)),
+        )
+        enough = steady and agreed and model.stable and time >= max(_SHORTEST, 3 * len(model.markov))
+        return time >= 2 * least and (enough or time >= _LONGEST)
+
+    def _climb(self, rows: Array, weight: Array) -> None:
+        m = self._outputs
+        costs = np.einsum("ti,ij,tj->t", rows[:, :m], weight[:m, :m], rows[:, :m])
+        self._rungs_left -= 1
+        if len(rows) == _LISTEN:
+            self._quiet_cost, price = float(costs.mean()), np.diag(weight)[m:]
+            if not (self._quiet_cost > 0 and (price > 0).all()):
+                raise InputError(
+                    "The warm-up cannot size its input: that needs a cost on every input, and outputs that "
+                    "cost something when left alone. Give excitation=, the input's standard deviation."
+                )
+            self._top = np.minimum(
+                self._limit, np.sqrt(_PROBING_COST * self._quiet_cost / (len(price) * price))
+            )
+            self.scale = self._top / 2 / 4.0**self._rungs_left
+        elif costs[-_RUNG:].mean() > 4 * costs[:-_RUNG].mean():
+            self.scale, self._rungs_left = self.scale / 2, 0
+        else:
+            self.scale = 4 * self.scale
+
+    def resize(self, model: Model, weight: Array, time: int) -> bool:
+        """Size each input under ``model``, and tell whether none had to grow much."""
+        if not self._sizing:
+            return True
+        m, G = self._outputs, model.markov
+        idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
+        price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
+        target = np.minimum(self._limit, np.sqrt(_PROBING_COST * idle / (len(price) * price)))
+        steady = bool((target <= 2 * self.scale).all())
+        self.scale = target
+        return steady
+
+    def _agrees(self, model: Model, weight: Array) -> bool:
+        cost = expected_cost(model.markov, model.noise, weight, max(2, min(12, 256 // model.markov[0].size)))
+        scale = np.sqrt(np.maximum(np.diag(cost.hessian), 1e-300))
+        curvature = cost.hessian / np.outer(scale, scale) + 1e-9 * np.eye(len(scale))
+        previous, self._policy = self._policy, -np.linalg.solve(curvature, cost.linear / scale) / scale
+        if previous is None:
+            return False
+        least = cost.value(self._policy)
+        return cost.value(previous) - least <= _DOUBT * (cost.constant - least) + 0.01 * cost.constant

@@ -1,0 +1,1 @@
+"""Sweeps: specification, execution and stored results."""

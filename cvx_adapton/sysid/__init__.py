@@ -1,0 +1,1 @@
+"""Regression, realisations, order selection, confidence and excitation."""

@@ -1,0 +1,123 @@
+"""From the regression to state-space matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from ..systems.markov import impulse_response
+from ..systems.plant import Plant
+from .regression import Moments, Regression
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """``x[t+1] = A x + B u + F e``, ``y = C x + D u + e``, where e is white with covariance Omega."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    F: Array
+    Omega: Array
+
+    def rescaled(self, scale: Array) -> "Innovations":
+        """The model of channels ``(y, u)`` multiplied by ``scale``."""
+        y, u = scale[: len(self.C)], scale[len(self.C) :]
+        C, D = y[:, None] * self.C, y[:, None] * self.D / u
+        return Innovations(self.A, self.B / u, C, D, self.F / y, self.Omega * np.outer(y, y))
+
+    def predictor(self, lags: int) -> Array:
+        """The weights of the one-step predictor, laid out as ``Regression.coefficients``."""
+        B = np.hstack([self.F, self.B - self.F @ self.D])
+        D = np.hstack([np.zeros_like(self.Omega), self.D])
+        return np.hstack(list(impulse_response(self.A - self.F @ self.C, B, self.C, D, lags + 1)))
+
+    def plant(self, dt: float = 1.0) -> Plant:
+        """The plant with this noise model. D is left out."""
+        S = self.F @ self.Omega
+        return Plant(self.A, self.B, self.C, S @ self.F.T, self.Omega, S=S, dt=dt)
+
+
+def one_step_covariance(model: Innovations, moments: Moments) -> Array:
+    """The covariance of the model's one-step error on the scaled channels of ``moments``."""
+    error = -model.rescaled(1 / moments.scale).predictor(moments.lags)
+    error[:, : moments.outputs] = np.eye(moments.outputs)
+    return error @ moments.covariance @ error.T
+
+
+class StateSequence:
+    """The predictor-based realisation (PBSID-opt; Chiuso 2007).
+
+    The regression predicts several steps ahead. The leading directions of those predictions are the state,
+    and the matrices follow by least squares. Every signal is a linear map of one window, so the window's
+    covariance is all that is needed.
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression = regression
+        moments = regression.moments
+        m, c, lags = moments.outputs, moments.channels, moments.lags
+        past = np.linalg.solve(np.linalg.cholesky(regression.residual), regression.coefficients[:, c:])
+        ahead = np.zeros((lags * m, lags * c))
+        for step in range(lags):
+            ahead[step * m : (step + 1) * m, : (lags - step) * c] = past[:, step * c :]
+        left, self.singular_values, _ = np.linalg.svd(
+            ahead @ regression.factor[-lags * c :], full_matrices=False
+        )
+        self._states = left.T @ ahead / np.maximum(self.singular_values, 1e-150)[:, None]
+
+    def model(self, order: int) -> Innovations:
+        moments = self._regression.moments
+        m, p, c = moments.outputs, moments.inputs, moments.channels
+
+        def fit(target: Array, given: Array) -> Array:
+            weighted = given @ moments.covariance
+            normal = weighted @ given.T
+            scale = np.sqrt(np.maximum(np.diag(normal), 1e-300))[:, None]
+            solution = np.linalg.lstsq(normal / (scale * scale.T), weighted @ target.T / scale, rcond=1e-14)[
+                0
+            ]
+            return (solution / scale).T
+
+        y, u = np.split(np.eye(c, len(moments.gram)), [m])
+        gap = np.zeros((order, c))
+        state, following = np.hstack([gap, self._states[:order]]), np.hstack([self._states[:order], gap])
+        known = np.vstack([state, u]) if self._regression.feedthrough else state
+        output = fit(y, known)
+        error = y - output @ known
+        A, B, F = np.split(fit(following, np.vstack([state, u, error])), [order, order + p], axis=1)
+        D = output[:, order:] if self._regression.feedthrough else np.zeros((m, p))
+        Omega = error @ moments.covariance @ error.T
+        return Innovations(A, B, output[:, :order], D, F, (Omega + Omega.T) / 2).rescaled(moments.scale)
+
+
+class SysId:
+    """The paper's realisation: an SVD of the Hankel matrices of the regression's coefficients."""
+
+    def __init__(self, regression: Regression) -> None:
+        self._regression = regression
+        moments = regression.moments
+        blocks = np.split(regression.coefficients, moments.lags + 1, axis=1)[1:]
+        rows = moments.lags // 2
+        columns = moments.lags - rows - 1
+        # The paper puts all output columns before all input columns; the order does not affect the result.
+        hankel = np.block([blocks[row : row + columns + 1] for row in range(rows)])
+        self._shifted = hankel[:, moments.channels :]
+        self._left, self.singular_values, self._right = np.linalg.svd(
+            hankel[:, : -moments.channels], full_matrices=False
+        )
+
+    def model(self, order: int) -> Innovations:
+        moments = self._regression.moments
+        m, c = moments.outputs, moments.channels
+        root = np.sqrt(np.maximum(self.singular_values[:order], 1e-150))
+        left, right = self._left[:, :order], self._right[:order]
+        C, (F, B) = (left * root)[:m], np.split(root[:, None] * right[:, :c], [m], axis=1)
+        predictor = left.T @ self._shifted @ right.T / np.outer(root, root)
+        D = self._regression.coefficients[:, m:c]
+        model = Innovations(predictor + F @ C, B + F @ D, C, D, F, self._regression.residual)
+        return model.rescaled(moments.scale)
+
+
+REALISATIONS: dict[str, type[StateSequence] | type[SysId]] = {"pbsid": StateSequence, "sysid": SysId}

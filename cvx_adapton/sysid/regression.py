@@ -1,0 +1,147 @@
+"""Ridge regression of the output on past outputs and inputs, from sums of products."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._checks import Array
+from ..systems.signals import LaggedSums, windows
+
+RIDGE = 1e-12
+"""The ridge weight per sample, on channels scaled to unit mean square."""
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums of products of the windows ``(z[t], z[t-1], ..., z[t-lags])``, where ``z = (y, u)``."""
+
+    gram: Array
+    count: int
+    outputs: int
+    inputs: int
+
+    @property
+    def channels(self) -> int:
+        return self.outputs + self.inputs
+
+    @property
+    def lags(self) -> int:
+        return len(self.gram) // self.channels - 1
+
+    def shortened(self, lags: int) -> "Moments":
+        """The same windows, with fewer lags."""
+        size = (lags + 1) * self.channels
+        return Moments(self.gram[:size, :size], self.count, self.outputs, self.inputs)
+
+    @cached_property
+    def scale(self) -> Array:
+        """The root mean square of each channel."""
+        power = np.diag(self.gram).reshape(-1, self.channels).mean(axis=0) / self.count
+        return np.sqrt(np.where(power > 0, power, 1.0))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The mean product of the scaled windows, plus the ridge."""
+        scale = np.tile(self.scale, self.lags + 1)
+        return self.gram / np.outer(scale, scale) / self.count + RIDGE * np.eye(len(scale))
+
+    def excitation(self) -> float:
+        """``σ_min(Σ φφᵀ) / T`` for the regressor φ of past outputs and inputs, in the data's units."""
+        past = self.gram[self.channels :, self.channels :]
+        return max(0.0, float(np.linalg.eigvalsh(past)[0]) / self.count)
+
+
+class RunningMoments:
+    """:class:`Moments` of one unbroken record that arrives in pieces, for any lags up to ``most_lags``."""
+
+    def __init__(self, outputs: int, inputs: int, most_lags: int) -> None:
+        self.outputs, self.inputs, self.most_lags = outputs, inputs, most_lags
+        self._sums = LaggedSums(most_lags + 1, outputs + inputs)
+        self._first = np.zeros((0, outputs + inputs))
+
+    @property
+    def count(self) -> int:
+        return self._sums.count
+
+    def add(self, samples: Array) -> None:
+        """Append rows ``(y[t], u[t])``."""
+        self._first = np.vstack([self._first, samples[: self.most_lags - len(self._first)]])
+        self._sums.add(samples)
+
+    def moments(self, lags: int) -> Moments:
+        """The sums over all complete windows."""
+        size = (lags + 1) * (self.outputs + self.inputs)
+        start = self._first[:lags]
+        partial = windows(np.vstack([np.zeros_like(start), start]), lags + 1).reshape(lags, size)
+        gram = self._sums.gram(lags + 1).reshape(size, size) - partial.T @ partial
+        return Moments(gram, self.count - lags, self.outputs, self.inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """``y[t] ≈ coefficients @ (z[t], z[t-1], ..., z[t-lags])``, on scaled channels.
+
+    The weights of ``y[t]`` are zero, and so are those of ``u[t]`` without feedthrough.
+    """
+
+    moments: Moments
+    feedthrough: bool
+    coefficients: Array
+    residual: Array
+    """The covariance of the scaled one-step error."""
+    factor: Array
+    """The lower Cholesky factor of the covariance of the regressors in use."""
+
+    @property
+    def first(self) -> int:
+        """The index of the first regressor in use."""
+        return self.coefficients.shape[1] - len(self.factor)
+
+    def unscaled(self) -> Array:
+        """The coefficients in the data's units, as ``(lags + 1, outputs, channels)``."""
+        m, scale = self.moments.outputs, self.moments.scale
+        blocks = self.coefficients.reshape(m, -1, len(scale)).transpose(1, 0, 2)
+        return blocks * scale[:m, None] / scale
+
+    def perturbed(self, direction: Array) -> "Regression":
+        """Move the coefficients by ``direction`` (outputs × regressors), measured in standard errors."""
+        shift = solve_triangular(self.factor, direction.T, lower=True, trans="T").T
+        coefficients = self.coefficients.copy()
+        coefficients[:, self.first :] += np.linalg.cholesky(self.residual / self.moments.count) @ shift
+        return Regression(self.moments, self.feedthrough, coefficients, self.residual, self.factor)
+
+
+def _factorise(moments: Moments, feedthrough: bool) -> tuple[Array, Array, Array]:
+    """The Cholesky factor of (regressors, output), as its three blocks."""
+    m, size = moments.outputs, len(moments.gram)
+    order = np.r_[m if feedthrough else moments.channels : size, :m]
+    covariance = moments.covariance[np.ix_(order, order)]
+    try:
+        factor = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:  # round-off in the sums exceeded the ridge
+        lift = RIDGE - 2 * min(0.0, np.linalg.eigvalsh(covariance)[0])
+        factor = np.linalg.cholesky(covariance + lift * np.eye(len(order)))
+    return factor[:-m, :-m], factor[-m:, :-m], factor[-m:, -m:]
+
+
+def regress(moments: Moments, feedthrough: bool = False) -> Regression:
+    factor, explained, rest = _factorise(moments, feedthrough)
+    coefficients = np.zeros((moments.outputs, len(moments.gram)))
+    coefficients[:, -len(factor) :] = solve_triangular(factor, explained.T, lower=True, trans="T").T
+    return Regression(moments, feedthrough, coefficients, rest @ rest.T, factor)
+
+
+def best_lags(moments: Moments, feedthrough: bool = False) -> int:
+    """The lags, up to those of ``moments``, that minimise AIC with its small-sample correction."""
+    _, explained, rest = _factorise(moments, feedthrough)
+    m, samples = moments.outputs, moments.count
+    residual, scores = rest @ rest.T, {}
+    for lags in range(moments.lags, 0, -1):
+        used = explained.shape[1] - (moments.lags - lags) * moments.channels
+        if samples > used + m + 1:
+            scores[lags] = np.linalg.slogdet(residual)[1] + m * (2 * used + m + 1) / (samples - used - m - 1)
+        dropped = explained[:, used - moments.channels : used]
+        residual = residual + dropped @ dropped.T
+    return min(scores, key=scores.__getitem__, default=1)

@@ -1,0 +1,90 @@
+"""Choosing lags and order from the data, by one-step error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import InputError
+from ..systems.markov import spectral_radius
+from .realisation import REALISATIONS, Innovations, one_step_covariance
+from .regression import Moments, Regression, best_lags, regress
+
+MOST_ORDER = 40
+"""The largest order that is chosen automatically."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Innovations
+    regression: Regression
+    singular_values: Array
+
+
+def fewest_lags(order: int, outputs: int, method: str) -> int:
+    """The fewest lags from which ``method`` can realise ``order`` states."""
+    rows = -(-order // outputs)
+    return rows if method == "pbsid" else 2 * rows + 1
+
+
+def fit_model(
+    moments_of: Callable[[int], Moments],
+    most_lags: int,
+    *,
+    method: str = "pbsid",
+    order: int | None = None,
+    lags: int | None = None,
+    feedthrough: bool = False,
+    prefer_stable: bool = False,
+) -> Fit:
+    """Regress and realise. ``moments_of(lags)`` gives the data's sums, for up to ``most_lags``.
+
+    Lags minimise AIC, with a floor of twice the order where the data allow. The order minimises the
+    Hannan-Quinn criterion of the realised model's one-step error.
+    """
+    widest = moments_of(lags or most_lags)
+    m = widest.outputs
+    needed = fewest_lags(order or 1, m, method)
+    if widest.lags < needed:
+        raise InputError(
+            f"Order {order or 1} needs at least {needed} lags, but there are {widest.lags}. "
+            "Lower the order, or give more lags and enough data for them."
+        )
+
+    best_possible = np.linalg.slogdet(regress(widest, feedthrough).residual)[1]
+
+    def realise(length: int) -> Fit:
+        regression = regress(widest if length == widest.lags else moments_of(length), feedthrough)
+        realisation = REALISATIONS[method](regression)
+        if order:
+            model = realisation.model(order)
+        else:
+            most = min(MOST_ORDER, len(realisation.singular_values))
+            model = _best_order(realisation.model, most, widest, best_possible, prefer_stable)
+        return Fit(model, regression, realisation.singular_values)
+
+    if lags:
+        return realise(lags)
+    lags = min(most_lags, max(best_lags(widest, feedthrough), needed, 2 * (order or 1)))
+    fit = realise(lags)
+    floor = min(most_lags, 2 * len(fit.model.A))
+    return realise(floor) if floor > lags else fit
+
+
+def _best_order(
+    model_of: Callable[[int], Innovations], most: int, data: Moments, floor: float, stable: bool
+) -> Innovations:
+    """``floor`` is the log-determinant of the least one-step covariance that any predictor has on ``data``."""
+    penalty = (data.outputs + data.channels) * 2 * np.log(np.log(max(data.count, 16))) / data.count
+    tried: list[tuple[bool, float, Innovations]] = []
+    for order in range(1, most + 1):
+        model = model_of(order)
+        with np.errstate(all="ignore"):
+            sign, size = np.linalg.slogdet(one_step_covariance(model, data))
+        score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf
+        tried.append((stable and spectral_radius(model.A) >= 1, score, model))
+        refused, least, best = min(tried, key=lambda entry: entry[:2])
+        if not refused and least <= floor + penalty * (order + 1):  # no larger order can win
+            break
+    return best

@@ -1,0 +1,1 @@
+"""Plants, linear controllers, Markov operators, Kalman and LQG."""

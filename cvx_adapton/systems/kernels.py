@@ -1,0 +1,57 @@
+"""Compiled loops over signals and linear systems."""
+
+from numba import uint64
+
+from .._checks import Array
+from .._jit import kernel
+
+
+@kernel
+def dot(a: Array, a_start: int, b: Array, b_start: int, size: int) -> float:
+    """The inner product of two stretches of flat arrays. Unsigned indices let it vectorise."""
+    total = 0.0
+    for i in range(uint64(size)):
+        total += a[uint64(a_start) + i] * b[uint64(b_start) + i]
+    return total
+
+
+@kernel
+def multiply(out: Array, A: Array, x: Array, B: Array, v: Array) -> None:
+    """``out = A x + B v``."""
+    for i in range(len(out)):
+        total = 0.0
+        for j in range(len(x)):
+            total += A[i, j] * x[j]
+        for j in range(len(v)):
+            total += B[i, j] * v[j]
+        out[i] = total
+
+
+@kernel
+def update_state(A: Array, B: Array, state: Array, v: Array) -> None:
+    """``x = A x + B v``, where x is ``state[0]`` and ``state[1]`` is scratch space."""
+    multiply(state[1], A, state[0], B, v)
+    for i in range(state.shape[1]):
+        state[0, i] = state[1, i]
+
+
+@kernel
+def run_filter(A: Array, B: Array, C: Array, D: Array, state: Array, signal: Array, out: Array) -> None:
+    """Pass ``signal`` through a state-space system, carrying ``state`` on."""
+    for t in range(len(signal)):
+        multiply(out[t], C, state[0], D, signal[t])
+        update_state(A, B, state, signal[t])
+
+
+@kernel
+def add_lagged_products(sums: Array, series: Array, first: int) -> None:
+    """``sums[l, a, b] += Σ series[k, a, t] series[k, b, t - l]``, over k and ``t >= first``."""
+    layers, columns, length = series.shape
+    for start in range(first, length, 512):  # stretches that stay in the cache
+        size = min(512, length - start)
+        for k in range(layers):
+            for a in range(columns):
+                for b in range(columns):
+                    left, right = series[k, a], series[k, b]
+                    for lag in range(len(sums)):
+                        sums[lag, a, b] += dot(left, start, right, start - lag, size)

@@ -1,0 +1,117 @@
+"""Linear dynamic controllers, and their relation to disturbance feedback policies."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _limits
+from .._checks import Array, count, frozen, matrix, numbers, show
+from .._errors import InputError
+from .markov import impulse_response, spectral_radius
+from .plant import Plant, as_plant, check_state_space, discrete_state_space
+
+
+class LDC:
+    """A linear dynamic controller: ``s[t+1] = A s + B y``, ``u = C s + D y``, from ``s[0] = 0``.
+
+    The sign is part of the matrices: negative feedback has a negative gain.
+    """
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> None:
+        self.A, self.B, self.C, self.D = (
+            frozen(matrix(value, f"The controller's {name}"))
+            for value, name in zip((A, B, C, D), "ABCD", strict=True)
+        )
+        check_state_space(self.A, self.B, self.C)
+        shape = (len(self.C), self.B.shape[1])
+        if self.D.shape == (1, 1) and not self.D.any():
+            self.D = frozen(np.zeros(shape))
+        if self.D.shape != shape:
+            raise InputError(
+                f"The controller's D is {show(self.D.shape)} but its C and B make it {show(shape)}: "
+                "one row per plant input and one column per plant output."
+            )
+
+    @classmethod
+    def static(cls, gain: ArrayLike) -> "LDC":
+        """``u = gain @ y``."""
+        D = matrix(gain, "gain")
+        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+
+    @classmethod
+    def from_control(cls, sys: Any) -> "LDC":
+        """From a discrete python-control system that maps y to u."""
+        if getattr(sys, "nstates", None) == 0:
+            return cls.static(sys.D)
+        if getattr(sys, "dt", None) == 0:
+            raise InputError("The controller is continuous-time. Sample it first, with sys.sample(dt).")
+        system = discrete_state_space(sys, None)
+        return cls(system.A, system.B, system.C, system.D)
+
+    @classmethod
+    def from_dfc(cls, plant: Plant, policy: ArrayLike) -> "LDC":
+        """The controller that plays ``u[t] = Σ policy[i] b[t-i]``, with a copy of the plant to recover b."""
+        taps = as_policy(policy, plant)
+        n, (length, p, m) = plant.states, taps.shape
+        past = (length - 1) * m
+        count(past, "(taps - 1) × outputs", least=0, most=_limits.PARAMETERS)
+        # The state is the plant's response to u, followed by b[t-1], b[t-2], ...
+        C = np.hstack([-taps[0] @ plant.C, taps[1:].transpose(1, 0, 2).reshape(p, past)])
+        entry = np.eye(past, m)
+        A = np.block([[plant.A, np.zeros((n, past))], [-entry @ plant.C, np.eye(past, k=-m)]])
+        A[:n] += plant.B @ C
+        return cls(A, np.vstack([plant.B @ taps[0], entry]), C, taps[0])
+
+    def to_dfc(self, plant: Plant, length: int) -> Array:
+        """The first ``length`` taps of the policy that equals this controller on ``plant``."""
+        length = count(length, "length", most=10**6)
+        return impulse_response(*closed_loop(plant, self), self.D, length)
+
+    def to_control(self, dt: float | bool = True) -> Any:
+        """A python-control system from y to u. Close the loop with ``sign=+1``."""
+        import control
+
+        return control.ss(self.A, self.B, self.C, self.D, dt)
+
+    def __repr__(self) -> str:
+        return f"LDC(states={len(self.A)}, gain_shape={self.D.shape})"
+
+
+def loop_matrices(plant: Plant, controller: LDC) -> tuple[Array, Array, Array]:
+    """``(A', B'_z, C'_u)``: the loop on the state ``(x, s)``, from measurement noise to input."""
+    if controller.D.shape != (as_plant(plant).inputs, plant.outputs):
+        p, m = controller.D.shape
+        raise InputError(
+            f"The controller reads {m} outputs and sets {p} inputs, but the plant has {plant.outputs} "
+            f"outputs and {plant.inputs} inputs. Is it transposed, or made for another plant?"
+        )
+    to_input = np.hstack([controller.D @ plant.C, controller.C])
+    A = np.block(
+        [[plant.A, np.zeros((plant.states, len(controller.A)))], [controller.B @ plant.C, controller.A]]
+    )
+    A[: plant.states] += plant.B @ to_input
+    return A, np.vstack([plant.B @ controller.D, controller.B]), to_input
+
+
+def closed_loop(plant: Plant, controller: LDC) -> tuple[Array, Array, Array]:
+    """The same, for a loop that must be stable."""
+    matrices = loop_matrices(plant, controller)
+    radius = spectral_radius(matrices[0])
+    if radius >= 1 - 1e-12:
+        raise InputError(
+            f"The controller makes the loop unstable (spectral radius {radius:.6g}), so its cost is infinite. "
+            "Check its sign: the convention is u = C s + D y."
+        )
+    return matrices
+
+
+def as_policy(policy: ArrayLike, plant: Plant) -> Array:
+    """A copy of ``policy``, checked against the plant."""
+    taps = numbers(policy, "The policy")
+    if taps.ndim != 3 or taps.shape[1:] != (plant.inputs, plant.outputs) or not len(taps):
+        raise InputError(
+            f"The policy has shape {taps.shape} but this plant needs (length, {plant.inputs}, "
+            f"{plant.outputs}): taps, then inputs, then outputs."
+        )
+    return taps
