@@ -7,6 +7,9 @@ import click
 
 from .. import __version__
 from .._errors import AdaptOnError
+from .identify import identify
+from .lqg import lqg
+from .run import run, study
 
 
 class _Commands(click.Group):
@@ -25,3 +28,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="cvx-adapton")
 def main() -> None:
     """Learn to control an unknown linear system, and measure the regret exactly."""
+
+
+for _command in (run, lqg, identify, study):
+    main.add_command(_command)

@@ -82,6 +82,13 @@ class Written(Piece):
                     clearance = min(clearance, -float(np.max(bound.violation())))
         return clearance
 
+    def fingerprint(self) -> Array:
+        """Both sides of each constraint at a fixed point, by which a saved set is recognised."""
+        with _EVALUATING, np.errstate(all="ignore"):
+            self._assign(1.5 + np.sin(np.arange(np.prod(self.shape)) ** 2.0).reshape(self.shape))
+            sides = [arg.value for constraint in self._constraints for arg in constraint.args]
+        return np.real(np.concatenate([[], *(np.ravel(np.nan if side is None else side) for side in sides)]))
+
     def _assign(self, taps: Array) -> None:
         for variable, tap in zip(self._taps, taps, strict=True):
             variable.save_value(tap.copy())
@@ -104,10 +111,8 @@ class Written(Piece):
         kind, slopes = type(node).__name__, [self._lipschitz(arg) for arg in node.args]
         if isinstance(node, AddExpression):
             return sum(s * np.sqrt(node.size / arg.size) for s, arg in zip(slopes, node.args, strict=True))
-        if (
-            kind in ("abs", "max", "norm_inf", "sigma_max", "NegExpression")
-            or getattr(node, "p", 0) == 2
-            and "norm" in kind.lower()
+        if kind in ("abs", "max", "norm_inf", "sigma_max", "NegExpression") or (
+            getattr(node, "p", 0) == 2 and "norm" in kind.lower()
         ):
             return slopes[0]
         if kind in ("Sum", "norm1", "normNuc"):

@@ -52,6 +52,19 @@ def solve_on_hull(hessian: Array, vectors: Array, hull: Hull) -> Array | None:
     return hull.lift((cho_solve(factor, (hull.reduce(vectors).T / scale).T).T / scale).T)
 
 
+def free_minimiser(cost: Quadratic) -> Array:
+    """The minimiser with no constraints. Directions with almost no curvature are left near zero."""
+    scale = np.sqrt(np.maximum(np.diag(cost.hessian), 1e-300))
+    curvature = cost.hessian / np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
+    return -np.linalg.solve(curvature, cost.linear / scale) / scale
+
+
+def solver_minimum(cost: Quadratic) -> float:
+    """The least value with no constraints, by CVXPY and Clarabel alone."""
+    everything = PolicySet((1, 1, len(cost.linear)), 1e100, np.full(1, np.inf))
+    return cost.value(Program(everything, cost.hessian, cost.constant or 1.0).minimiser(cost.linear))
+
+
 def minimise(cost: Quadratic, policy_set: PolicySet, *, priced: bool = False) -> tuple[Array, dict[str, Any]]:
     """The flat minimiser, and the prices if asked for.
 
@@ -93,26 +106,3 @@ def best_for(cost: Quadratic, policy_set: PolicySet) -> Best:
     x, prices = minimise(cost, policy_set, priced=True)
     gap = certified_gap(x, cost.gradient(x), policy_set, cost.hessian)
     return Best(x.reshape(policy_set.shape), cost.value(x), gap, prices)
-
-
-def expected_cost(markov: Array, noise: Array, weight: Array, length: int) -> Quadratic:
-    """The average of ``(y, u)ᵀ weight (y, u)`` for policies of ``length`` taps.
-
-    ``markov`` is the plant's impulse response and ``noise`` that of nature's output to unit white noise. The
-    correlations are sums over their whole length, taken by FFT.
-    """
-    m, p = markov.shape[1:]
-    size = 1 << int(len(markov) + len(noise) + length).bit_length()
-    G, N = np.fft.rfft(markov, size, axis=0), np.fft.rfft(noise, size, axis=0)
-    response = np.concatenate([G, np.broadcast_to(np.eye(p), (len(G), p, p))], axis=1)
-    weighted = response.conj().swapaxes(1, 2) @ weight
-    spectrum = N @ N.conj().swapaxes(1, 2)
-    linear = 2 * np.fft.irfft(weighted[:, :, :m] @ spectrum, size, axis=0)[:length]
-    through, offsets = weighted @ response, np.subtract.outer(np.arange(length), np.arange(length))
-    hessian = np.empty((length, p, m, length, p, m))
-    for i in range(p):
-        lagged = np.fft.irfft(np.einsum("wk,wlj->wjkl", through[:, i], spectrum), size, axis=0)
-        hessian[:, i] = 2 * lagged[offsets].transpose(0, 2, 1, 3, 4)
-    flat = hessian.reshape(linear.size, linear.size)
-    constant = np.einsum("tik,ij,tjk->", noise, weight[:m, :m], noise, optimize=True)
-    return Quadratic(float(constant), linear.ravel(), (flat + flat.T) / 2)

@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 from .. import _limits
 from .._checks import Array, count
 from .._errors import InputError
+from ..convex.expected import Spectra
 from ..convex.losses import Loss, as_loss
-from ..convex.quadratic import Quadratic, best_for, expected_cost
+from ..convex.quadratic import Quadratic, best_for, free_minimiser
 from ..convex.sets import NormBall, PolicySet, as_set
 from ..systems.cost import ldc_cost, policy_cost
 from ..systems.ldc import LDC, as_policy
@@ -63,7 +64,7 @@ def responses(plant: Plant) -> tuple[Array, Array]:
 def expected_quadratic(plant: Plant, loss: Loss, length: int) -> Quadratic:
     """The average cost as a function of the flat policy."""
     weight = block_diag(*constant_weights(plant, loss))
-    return expected_cost(*responses(plant), weight, length)
+    return Spectra(*responses(plant), length).cost(weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ def lqg_ball(plant: Plant, loss: Loss, length: int | None = None) -> NormBall:
     """A ball that holds the LQG policy with room to spare. A learner given it has prior knowledge of the plant.
 
     Unless given, the length is the shortest of 4, 6, 8, 12, ... 64 at which the best policy comes within 0.1%
-    of LQG's gain over no control, or the longest with at most 256 parameters. The radius is twice the larger of
+    of LQG's gain over no control, or the longest with at most 512 parameters. The radius is twice the larger of
     the LQG policy's norm and that best policy's, plus a margin for a learner's early jitter.
     """
     optimum, idle = lqg(plant, loss), no_control_cost(plant, loss)
@@ -111,20 +112,21 @@ def lqg_ball(plant: Plant, loss: Loss, length: int | None = None) -> NormBall:
     lengths = (
         [count(length, "The number of taps", most=min(_limits.TAPS, _limits.PARAMETERS // size))]
         if length is not None
-        else [n for n in _LENGTHS if n == 4 or n * size <= 256]
+        else [n for n in _LENGTHS if n == 4 or n * size <= 512]
     )
     whole = expected_quadratic(plant, loss, lengths[-1])
-    scale = np.sqrt(np.maximum(np.diag(whole.hessian), 1e-300))
-    curvature = whole.hessian / np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
     for taps in lengths:
         used = slice(taps * size)
-        best = -np.linalg.solve(curvature[used, used], (whole.linear / scale)[used]) / scale[used]
-        if idle + whole.linear[used] @ best / 2 - optimum.cost <= 1e-3 * (idle - optimum.cost) + 1e-9 * idle:
+        cost = Quadratic(idle, whole.linear[used], whole.hessian[used, used])
+        best = free_minimiser(cost)
+        if cost.value(best) - optimum.cost <= 1e-3 * (idle - optimum.cost) + 1e-4 * idle:
             break
     shape = (taps, plant.inputs, plant.outputs)
     needed = max(norm_sum(optimum.controller.to_dfc(plant, 2000)), norm_sum(best.reshape(shape)))
     # How far each entry can move alone before it adds 0.5% to the cost.
     jitter = norm_sum(
-        np.minimum(0.1 * np.sqrt(optimum.cost) / scale[used], 1e6 * needed or 1.0).reshape(shape)
+        np.minimum(
+            0.1 * np.sqrt(optimum.cost / np.maximum(np.diag(cost.hessian), 1e-300)), 1e6 * needed or 1.0
+        ).reshape(shape)
     )
     return NormBall(shape, float(f"{2 * needed + jitter:.3g}") or 1.0)

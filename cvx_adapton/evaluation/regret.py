@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array, count, numbers
 from .._errors import InputError, SolveError
+from .._threads import one_thread
 from ..convex.hindsight import Nature, comparator
 from ..convex.losses import Loss
 from ..convex.quadratic import Best
 from ..convex.sets import PolicySet, as_set
-from ..online.learner import one_thread
 from ..systems.lqg import solve_lqg
 from ..systems.plant import Plant
 from .noise import PIECE

@@ -61,7 +61,7 @@ class Rollout:
         if own == (FixedController.act, FixedController.learn):
             A, B, to_input = loop_matrices(plant, controller.controller)
             C = np.vstack([plant.C @ np.eye(plant.states, len(A)), to_input])
-            start = np.r_[np.zeros(plant.states), controller._filter._state[0]]
+            start = np.r_[np.zeros(plant.states), controller._filter.state]
             self._loop = Filter(A, B, C, np.vstack([np.eye(plant.outputs), controller.controller.D]), start)
 
     def advance(self, nature: Array) -> tuple[Array, Array, Array]:
@@ -69,7 +69,7 @@ class Rollout:
         self._bound = max(self._bound, _DIVERGED_AT * float(np.abs(nature).max())) or _DIVERGED_AT
         if self._loop:
             y, u = np.split(self._loop(nature), [self._plant.outputs], axis=1)
-            self.controller._filter._state[0] = self._loop._state[0, self._plant.states :]
+            self.controller._filter.state[:] = self._loop.state[self._plant.states :]
             if not np.abs(y).max() <= self._bound:
                 raise self._diverged(int(np.argmin((np.abs(y) <= self._bound).all(axis=1))))
         else:

@@ -9,8 +9,8 @@ import numpy as np
 from .. import _limits
 from .._checks import Array, count, frozen
 from .._errors import InputError
+from .._threads import one_thread
 from ..convex.losses import Loss, as_loss
-from ..online.learner import one_thread
 from ..systems.plant import Plant, as_plant
 from .noise import Noise, check_noise, nature_pieces
 from .rollout import Rollout

@@ -9,12 +9,14 @@ import numpy as np
 from .._checks import Array, choice, positive
 from .._errors import AdaptOnWarning, DivergenceError, InputError, SolveError
 from ..convex.program import Program
-from ..convex.quadratic import expected_cost, minimise
+from ..convex.quadratic import minimise
 from ..convex.sets import METHODS, PolicySet, as_set
+from ..sysid.regression import Regression
 from . import kernels, steps
 from .estimator import Model
 from .guard import loop_is_stable
 from .learner import Intervention, Learner
+from .outlook import Outlook
 from .settings import Settings
 from .state import new_descent
 
@@ -106,10 +108,10 @@ class AdaptOn(Learner):
         """Lags to keep sums for, beyond the regression's."""
         return 0
 
-    def _adopt(self, model: Model, evidence: Array | None, resuming: bool) -> bool:
+    def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
         policy_set, hull = self.policy_set, self.policy_set._hull
-        cost = expected_cost(model.markov, model.noise, self._weight, policy_set.shape[0])
-        policy = self.policy
+        outlook, policy = Outlook(model, self._weight, policy_set.shape[0], evidence), self.policy
+        cost = outlook.cautious
         if resuming or (evidence is not None and not loop_is_stable(evidence, model.markov, policy)):
             policy = minimise(cost, policy_set)[0].reshape(policy_set.shape)
             if evidence is not None and not loop_is_stable(evidence, model.markov, policy):
@@ -121,14 +123,19 @@ class AdaptOn(Learner):
                 )
         descent = new_descent(policy, policy_set, self._projection == "closed-form")
         if self._rule == "newton":
-            offset, metric, preconditioner = steps.newton_rule(cost.hessian, hull, model, self.time)
-            rate, self._metric, self._program = 1.0, (metric, cost.constant), None
+            damping = 3 * cost.value(policy.ravel()) * policy.size * len(policy) / policy_set.radius**2
+            rate, offset, metric, preconditioner = steps.newton_rule(
+                cost.hessian, hull, model, self.time, damping
+            )
+            self._metric, self._program = (metric, cost.constant), None
         else:
             preconditioner = np.zeros((0, 0)) if hull.basis is None else hull.basis @ hull.basis.T
             if self._rule == "paper":
                 rate, offset = steps.paper_rule(self._weight, model, self._alpha)
             else:
-                rate, offset = steps.gradient_rule(cost.hessian, hull, model, self.time)
+                rate, offset = steps.gradient_rule(
+                    outlook.cost.hessian, hull, model, self.time, outlook.jitter(policy)
+                )
         descent = descent._replace(rate=rate, offset=offset, preconditioner=preconditioner)
         self._step = self._step._replace(law=kernels.POLICY, descent=descent)
         return True

@@ -9,6 +9,7 @@ from .. import _limits
 from .._checks import Array, count, positive
 from .._errors import AdaptOnError, InputError, SolveError
 from ..sysid.realisation import Innovations, SysId
+from ..sysid.regression import Regression
 from ..sysid.selection import Fit
 from ..systems.kernels import run_filter
 from ..systems.ldc import LDC
@@ -45,11 +46,11 @@ class CertaintyEquivalent(Learner):
         """None if the model is unstable or its Riccati equations have no solution."""
         m = self.outputs
         try:
-            return solve_lqg(system.plant(), self._weight[:m, :m], self._weight[m:, m:])
+            return solve_lqg(system._plant(), self._weight[:m, :m], self._weight[m:, m:])
         except AdaptOnError:
             return None
 
-    def _adopt(self, model: Model, evidence: Array | None, resuming: bool) -> bool:
+    def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
         optimum = self._optimum(model.system)
         if optimum is None:
             if evidence is None:
@@ -58,7 +59,9 @@ class CertaintyEquivalent(Learner):
                 )
             return False
         if evidence is not None:
-            taps = optimum.controller.to_dfc(model.system.plant(), 2 * (len(model.markov) + len(model.noise)))
+            taps = optimum.controller.to_dfc(
+                model.system._plant(), 2 * (len(model.markov) + len(model.noise))
+            )
             if not loop_is_stable(evidence, model.markov, taps):
                 return False
         # Start the controller's state where its Kalman predictor would be after the recent data.

@@ -1,11 +1,13 @@
 """What a learner keeps of its data, and the models that it makes of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from .._checks import Array
 from ..sysid.realisation import Innovations
+from ..sysid.refinement import refine, shrink_unseen_inputs
 from ..sysid.regression import RunningMoments
 from ..sysid.selection import Fit, fewest_lags, fit_model
 from ..systems.markov import impulse_response, settled_response, spectral_radius, square_root
@@ -81,11 +83,17 @@ class Estimator:
         m, p = self.sums.outputs, self.sums.inputs
         needed = fewest_lags(settings.order or 1, m, settings.identification)
         lags = max(needed, min(self.most_lags, self.sums.count // (4 * (m + p))))
-        return fit_model(
-            self.sums.moments,
+        moments_of = cache(self.sums.moments)
+        fit = fit_model(
+            moments_of,
             lags,
             method=settings.identification,
             order=settings.order,
             lags=settings.arx_length,
             prefer_stable=settings.guard,
         )
+        if settings.identification == "sysid":  # the paper's estimate, untouched
+            return fit
+        widest = moments_of(settings.arx_length or lags)
+        model = refine(fit.model, widest)
+        return replace(fit, model=model if provisional else shrink_unseen_inputs(model, widest))

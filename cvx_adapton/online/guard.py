@@ -3,19 +3,20 @@
 import numpy as np
 
 from .._checks import Array
+from ..sysid.regression import Regression
 
 GROWTH = 100.0
 """The guard steps in when estimated nature's output has this many times its expected power."""
 
 
-def loop_is_stable(regression: Array, markov: Array, taps: Array) -> bool:
-    """Whether ``u = M (y - Ĝ u)`` is stable on the plant ``y = regression * (y, u)``.
+def loop_is_stable(evidence: Regression, markov: Array, taps: Array) -> bool:
+    """Whether ``u = M (y - Ĝ u)`` is stable on the plant that the regression ``evidence`` describes.
 
     The regression is the learner's least processed view of the plant, so it shows what realising and truncating
     the model got wrong. The loop is stable if its characteristic polynomial in the delay has no root in the
     unit disc, that is, if its values around the unit circle do not wind round zero.
     """
-    m, p = markov.shape[1:]
+    (m, p), regression = markov.shape[1:], evidence.unscaled()
     size = 1 << (2 * (len(regression) + len(markov) + len(taps))).bit_length()
     for _ in range(4):
         plant, G, M = (np.fft.rfft(series, size, axis=0) for series in (regression, markov, taps))

@@ -3,17 +3,17 @@
 import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import ThreadpoolController
 
 from .._checks import Array, numbers
 from .._errors import DivergenceError, InputError, SolveError
+from .._threads import one_thread
 from ..convex.losses import Loss, TabledLoss, as_loss
 from ..sysid.realisation import Innovations
+from ..sysid.regression import Regression
 from ..sysid.selection import Fit
 from . import kernels
 from .estimator import Estimator, Model
@@ -80,16 +80,6 @@ def check_turn(acting: bool, acted: bool) -> None:
         raise InputError("act was called twice in a row. Call learn(loss) after each act(y).")
     if not acting and not acted:
         raise InputError("learn was called before act. Each step is u = act(y), then learn(loss).")
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """A context in which BLAS uses one thread: faster on small matrices, and the same on any core count."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 class Learner(ABC):
@@ -224,7 +214,7 @@ class Learner(ABC):
         """Estimate, and start an epoch with the first safe choice of model and policy."""
         model, fit = self._estimate()
         resuming = self._step.law == kernels.PROBING
-        evidence = fit.regression.unscaled() if fit and self._settings.guard else None
+        evidence = fit.regression if fit and self._settings.guard else None
         if evidence is not None and not model.stable:
             objection = "the new model is unstable"
         elif not np.abs(model.markov).max() < 1e100:
@@ -273,5 +263,5 @@ class Learner(ABC):
         """A hook for work that follows every stretch of steps."""
 
     @abstractmethod
-    def _adopt(self, model: Model, evidence: Array | None, resuming: bool) -> bool:
+    def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
         """Set the control law for ``model``, unless it would be unstable on the regression ``evidence``."""

@@ -7,7 +7,7 @@ from ..convex.kernels import factors_for
 from ..convex.sets import PolicySet
 from ..systems.ldc import LDC
 from ..systems.signals import writable
-from .kernels import PROBING, Descent, Linear, Memory, Step, Tape
+from .kernels import POLICY, PROBING, Descent, Linear, Memory, Step, Tape
 
 BLOCK = 4096
 """Steps between two updates of the running sums."""
@@ -64,3 +64,26 @@ def new_step(outputs: int, inputs: int) -> Step:
         new_descent(np.zeros((1, inputs, outputs))),
         new_linear(LDC.static(np.zeros((inputs, outputs)))),
     )
+
+
+def is_consistent(step: Step, outputs: int, inputs: int) -> bool:
+    """Whether loaded arrays have the shapes that the compiled code takes on trust."""
+    length, depth, states = len(step.descent.tails), step.memory.markov.shape[2], len(step.linear.A)
+    policy, fresh = np.zeros((length, inputs, outputs)), new_step(outputs, inputs)
+    parameters = policy.size if step.law == POLICY or step.memory.features.size else 0
+    ldc = LDC(np.zeros((states, states)), np.zeros((states, outputs)), np.zeros((inputs, states)), policy[0])
+    descent = new_descent(policy)._replace(
+        preconditioner=np.zeros([policy.size * bool(step.descent.preconditioner.size)] * 2)
+    )
+    expected = Step(
+        0,
+        fresh.tape,
+        new_memory(np.zeros((depth + 1, outputs, inputs)), parameters),
+        descent,
+        new_linear(ldc),
+    )
+
+    def shapes(node: object) -> object:
+        return [shapes(item) for item in node] if isinstance(node, tuple) else np.shape(node)  # type: ignore[call-overload]
+
+    return depth > 0 and 0 <= step.descent.ball[1] <= length and shapes(step) == shapes(expected)

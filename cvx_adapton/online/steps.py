@@ -8,6 +8,9 @@ from ..convex.hull import Hull
 from .estimator import Model
 
 RULES = ("gradient", "newton", "paper")
+# The gradient rule's jitter costs at most this many steps of no control per unit of log t ...
+_JITTER_BUDGET = 200.0
+_FIRST_JITTER = 0.05  # ... and this share of that cost at any step
 
 
 def _memory(model: Model) -> float:
@@ -15,29 +18,36 @@ def _memory(model: Model) -> float:
     return max(len(model.markov), len(model.noise)) / 7
 
 
-def gradient_rule(hessian: Array, hull: Hull, model: Model, time: int) -> tuple[float, float]:
+def gradient_rule(hessian: Array, hull: Hull, model: Model, time: int, noise: float) -> tuple[float, float]:
     """``rate = 2 / geometric mean of the curvatures``, with a first step below ``1 / (4 × their sum)``.
 
-    The rate is capped so that it falls soon enough when the curvatures differ by orders of magnitude, and slow
-    plants start with a smaller step.
+    ``noise`` is :meth:`Outlook.jitter`. When curvatures differ by orders of magnitude that
+    rate would keep the jitter high for millions of steps, so it is capped. Slow plants start with a smaller step.
     """
     values = np.linalg.eigvalsh(hull.reduce(hull.reduce(hessian).T))
     total = values.sum()
     if not total > 0:
         return 0.0, 1.0
     mean = np.exp(np.log(np.maximum(values, 1e-12 * total)).mean())
-    rate = min(2 / mean, 16 * len(values) / total)
-    return float(rate), float(max(0.0, rate * total * max(4.0, _memory(model)) - time))
+    rate = 1 / max(mean / 2, noise / _JITTER_BUDGET, total / (64 * len(values)))
+    first = 1 / max(total * max(4.0, _memory(model)), noise / _FIRST_JITTER)
+    return float(rate), float(max(0.0, rate / first - time))
 
 
-def newton_rule(hessian: Array, hull: Hull, model: Model, time: int) -> tuple[float, Array, Array]:
-    """The offset, the norm and the preconditioner for steps ``H⁻¹ gradient / (t + offset)``."""
-    metric = hessian + np.diag(np.maximum(1e-8 * np.diag(hessian), 1e-200))
+def newton_rule(
+    hessian: Array, hull: Hull, model: Model, time: int, damping: float
+) -> tuple[float, float, Array, Array]:
+    """The rate, offset, norm and preconditioner of steps ``2 H⁻¹ gradient / (t + offset)``.
+
+    A rate of 1 would be best under a true model; 2 forgets the early, poorer models sooner. A direction with
+    almost no curvature would jitter across the whole set, so ``damping / (t + offset)`` is added to H.
+    """
+    start = max(time, 8 * (hull.free.sum() + model.markov[0].size * _memory(model)))
+    metric = hessian + np.diag(1e-10 * np.diag(hessian) + max(damping / start, 1e-200))
     reduced = hull.reduce(hull.reduce(metric).T)
     units = np.outer(*[np.sqrt(np.diag(reduced))] * 2)
     inverse = hull.lift(hull.lift(np.linalg.inv(reduced / units) / units).T)
-    offset = max(0.0, 4 * (len(reduced) + model.markov[0].size * _memory(model)) - time)
-    return float(offset), metric, np.ascontiguousarray(inverse)
+    return 2.0, float(start - time), metric, np.ascontiguousarray(inverse)
 
 
 def paper_rule(weight: Array, model: Model, strong_convexity: float | None) -> tuple[float, float]:

@@ -4,14 +4,15 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InputError
-from ..convex.quadratic import expected_cost
+from ..convex.quadratic import free_minimiser
 from .estimator import Estimator, Model
+from .outlook import Outlook
 from .settings import Settings
 
 _LISTEN, _RUNG, _RUNGS = 8, 3, 10
 _PROBING_COST = 0.7  # per step, in units of the cost of no control
-_DOUBT = 0.15  # of the gain from control
-_SHORTEST, _LONGEST = 150, 20_000
+_DOUBT = 0.07  # of the gain from control
+_SHORTEST, _LONGEST = 250, 12_000
 
 
 class Warmup:
@@ -21,8 +22,8 @@ class Warmup:
     input is sized, under the latest model, so that probing costs about as much as having no control does. That
     is also the size of a good policy's input, and it does not depend on the channels' units.
 
-    *Length.* It ends when the policy designed at the last review is nearly as good, under the latest model, as
-    the one designed now, and the record is longer than the model's memory.
+    *Length.* It ends when the model's likely error is small beside what its best policy would gain, and the
+    record is longer than the model's memory.
     """
 
     def __init__(self, settings: Settings, outputs: int, inputs: int) -> None:
@@ -35,7 +36,6 @@ class Warmup:
         self._rungs_left = _RUNGS if self._sizing else 0
         self._quiet_cost = 0.0
         self._top = np.zeros(inputs)
-        self._policy: Array | None = None
         self._first_fit = 8 * (outputs + inputs)
         self.next_review = self._due(_LISTEN if self._sizing else self._first_fit)
 
@@ -53,16 +53,25 @@ class Warmup:
             self._climb(estimator.recent, weight)
             self.next_review = self._due(time + (_RUNG if self._rungs_left else self._first_fit))
             return False
-        model = Model.of(estimator.fit(provisional=True).model, most=time // 2)
-        steady = self.resize(model, weight, time)
-        self.next_review = self._due(time + time // 2)
+        fit = estimator.fit(provisional=True)
+        model = Model.of(fit.model, most=time // 2)
+        growth = self._resize(model, weight)
+        steady, unseen = growth.max() <= 2, growth.min() > 1.3 and time < 2 * _SHORTEST
+        self.next_review = self._due(time + time // 3)
+        if unseen:  # noise stopped the climb, not a response: go on with it
+            self._rungs_left = max(0, int(np.log(np.min(self._top / self.scale)) / np.log(4)))
+            if self._rungs_left:
+                self.next_review = self._due(time + _RUNG)
         if self._settings.warmup is not None:
             return False
-        agreed, least = (
-            self._agrees(model, weight),
-            self._settings.fewest_samples(self._outputs, len(self.scale)),
+        least = self._settings.fewest_samples(self._outputs, len(self.scale))
+        outlook = Outlook(model, weight, max(2, min(12, 256 // model.markov[0].size)), fit.regression)
+        idle, (hoped, safe) = (
+            outlook.cost.constant,
+            (cost.value(free_minimiser(cost)) for cost in (outlook.cost, outlook.cautious)),
         )
-        enough = steady and agreed and model.stable and time >= max(_SHORTEST, 3 * len(model.markov))
+        trusted = safe - hoped <= _DOUBT * (idle - hoped) + 0.002 * idle
+        enough = steady and trusted and model.stable and time >= max(_SHORTEST, 2.5 * len(model.markov))
         return time >= 2 * least and (enough or time >= _LONGEST)
 
     def _climb(self, rows: Array, weight: Array) -> None:
@@ -80,29 +89,18 @@ class Warmup:
                 self._limit, np.sqrt(_PROBING_COST * self._quiet_cost / (len(price) * price))
             )
             self.scale = self._top / 2 / 4.0**self._rungs_left
-        elif costs[-_RUNG:].mean() > 4 * costs[:-_RUNG].mean():
+        elif costs[-_RUNG:].mean() > 6 * costs[:-_RUNG].mean():
             self.scale, self._rungs_left = self.scale / 2, 0
         else:
             self.scale = 4 * self.scale
 
-    def resize(self, model: Model, weight: Array, time: int) -> bool:
-        """Size each input under ``model``, and tell whether none had to grow much."""
+    def _resize(self, model: Model, weight: Array) -> Array:
+        """Size each input under ``model``, and return the factors by which they grew."""
         if not self._sizing:
-            return True
+            return np.ones(1)
         m, G = self._outputs, model.markov
         idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
         price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
         target = np.minimum(self._limit, np.sqrt(_PROBING_COST * idle / (len(price) * price)))
-        steady = bool((target <= 2 * self.scale).all())
-        self.scale = target
-        return steady
-
-    def _agrees(self, model: Model, weight: Array) -> bool:
-        cost = expected_cost(model.markov, model.noise, weight, max(2, min(12, 256 // model.markov[0].size)))
-        scale = np.sqrt(np.maximum(np.diag(cost.hessian), 1e-300))
-        curvature = cost.hessian / np.outer(scale, scale) + 1e-9 * np.eye(len(scale))
-        previous, self._policy = self._policy, -np.linalg.solve(curvature, cost.linear / scale) / scale
-        if previous is None:
-            return False
-        least = cost.value(self._policy)
-        return cost.value(previous) - least <= _DOUBT * (cost.constant - least) + 0.01 * cost.constant
+        growth, self.scale = target / self.scale, target
+        return growth

@@ -33,7 +33,7 @@ class Innovations:
         D = np.hstack([np.zeros_like(self.Omega), self.D])
         return np.hstack(list(impulse_response(self.A - self.F @ self.C, B, self.C, D, lags + 1)))
 
-    def plant(self, dt: float = 1.0) -> Plant:
+    def _plant(self, dt: float = 1.0) -> Plant:
         """The plant with this noise model. D is left out."""
         S = self.F @ self.Omega
         return Plant(self.A, self.B, self.C, S @ self.F.T, self.Omega, S=S, dt=dt)

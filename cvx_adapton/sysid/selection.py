@@ -65,11 +65,13 @@ def fit_model(
         return Fit(model, regression, realisation.singular_values)
 
     if lags:
-        return realise(lags)
-    lags = min(most_lags, max(best_lags(widest, feedthrough), needed, 2 * (order or 1)))
-    fit = realise(lags)
-    floor = min(most_lags, 2 * len(fit.model.A))
-    return realise(floor) if floor > lags else fit
+        fit = realise(lags)
+    else:
+        lags = min(most_lags, max(best_lags(widest, feedthrough), needed, 2 * (order or 1)))
+        fit = realise(lags)
+        floor = min(most_lags, 2 * len(fit.model.A))
+        fit = realise(floor) if floor > lags else fit
+    return fit
 
 
 def _best_order(

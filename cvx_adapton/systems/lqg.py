@@ -1,5 +1,6 @@
 """The Kalman predictor and the LQG optimum, through python-control."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,27 +49,24 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> t
     size = float(np.abs(Q).max()) or 1.0
     unit = np.sqrt(np.diag(R) / size + np.sum(B * B, axis=0))
     unit[unit == 0] = 1.0
-    try:
-        X, _, K = control.dare(
-            A,
-            B / unit,
-            (Q + Q.T) / (2 * size),
-            (R + R.T) / (2 * size * np.outer(unit, unit)),
-            cross / (size * unit),
-            np.eye(len(A)),
-            method="scipy",
-        )
-        X, K = size * np.asarray(X), np.asarray(K) / unit[:, None]
-        for _ in range(20):  # Newton's method confirms the solution, and restores digits that QZ lost
-            if not spectral_radius(A - B @ K) < 1:
+    gain = np.zeros(B.shape[::-1])  # where QZ fails, a stable A makes zero a valid start
+    with suppress(np.linalg.LinAlgError, ValueError):
+        weights = (Q + Q.T) / (2 * size), (R + R.T) / (2 * size * np.outer(unit, unit))
+        solution = control.dare(A, B / unit, *weights, cross / (size * unit), np.eye(len(A)), method="scipy")
+        found = np.asarray(solution[2]) / unit[:, None]
+        gain = found if spectral_radius(A - B @ found) < 1 else gain
+    X = np.full(A.shape, np.inf)
+    with suppress(np.linalg.LinAlgError, ValueError):
+        for _ in range(100):  # Newton's method confirms the solution, and restores digits that QZ lost
+            if not spectral_radius(A - B @ gain) < 1:
                 break
             previous = X
-            X = stationary_covariance((A - B @ K).T, Q + K.T @ R @ K - cross @ K - K.T @ cross.T)
-            K = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + cross.T)
-            if np.abs(X - previous).max() <= 1e-9 * max(np.abs(X).max(), size):
-                return X, K
-    except (np.linalg.LinAlgError, ValueError):
-        pass
+            X = stationary_covariance(
+                (A - B @ gain).T, Q + gain.T @ R @ gain - cross @ gain - gain.T @ cross.T
+            )
+            gain = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + cross.T)
+            if np.abs(X - previous).max() <= 1e-10 * max(np.abs(X).max(), size):
+                return X, gain
     raise SolveError(
         "The Riccati equation has no stabilising solution that could be computed. "
         "Make the input weight R and the measurement covariance V positive definite."

@@ -43,6 +43,15 @@ def settled_response(A: Array, B: Array, C: Array, D: Array | float, tolerance: 
         length = min(most, 2 * length)
 
 
+def ho_kalman(markov: Array, order: int) -> tuple[Array, Array, Array, Array]:
+    """A, B, C and the Hankel singular values, by python-control's eigensystem realisation."""
+    import control
+
+    half = (len(markov) - 1) // 2
+    system, values = control.eigensys_realization(markov.transpose(1, 2, 0), order, m=half, n=half)
+    return system.A, system.B, system.C, values
+
+
 def stationary_covariance(A: Array, noise: Array) -> Array:
     """The solution of ``X = A X Aᵀ + noise``, for a stable A."""
     balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)

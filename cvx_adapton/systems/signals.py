@@ -20,6 +20,10 @@ class Filter:
         self._state = np.zeros((2, len(A)))
         self._state[0] = start
 
+    @property
+    def state(self) -> Array:
+        return self._state[0]
+
     def __call__(self, signal: Array) -> Array:
         A, B, C, D = self._matrices
         out = np.empty((len(signal), len(C)))

@@ -1,0 +1,6 @@
+"""``python -m cvx_adapton``."""
+
+from .cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""Where the regret against LQG comes from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import InputError
+from .._threads import one_thread
+from ..convex.sets import PolicySet
+from ..online.adapton import AdaptOn
+from ..online.rivals import KnownModel
+from .optimum import lqg
+from .regret import as_run, best_in_hindsight, pieces_of
+from .rollout import Rollout
+from .simulate import Run
+
+
+@dataclass(frozen=True)
+class RegretParts:
+    """Differences between the costs of controllers on the same noise. Any one can be negative on one seed."""
+
+    warmup: float
+    """The learner less LQG, during the warm-up. The other parts cover the steps after it."""
+    model_error: float
+    """The learner less the same learner given the true model. It includes the guard's fall-backs."""
+    online_learning: float
+    """That learner less the best policy in hindsight. It includes dither."""
+    shortfall: float
+    """The best policy in hindsight less LQG: what the set cannot do."""
+
+    @property
+    def total(self) -> float:
+        """The regret against LQG."""
+        return self.warmup + self.model_error + self.online_learning + self.shortfall
+
+
+def regret_parts(run: Run, policy_set: PolicySet) -> RegretParts:
+    """Split the final regret against LQG of a run of AdaptOn, or of a rival that shares its steps."""
+    agent, plant, steps = as_run(run).controller, run.plant, len(run.cost)
+    if not isinstance(agent, AdaptOn):
+        raise InputError(
+            f"regret_parts needs a run of AdaptOn, KnownModel or ExploreThenCommit, not of {type(agent).__name__}."
+        )
+    optimal, warmup = lqg(plant, run.loss).controller, agent.warmup or 0
+    twin = KnownModel(plant, agent.policy_set, **agent.settings | ({} if warmup else {"warmup": 0}))
+
+    def replayed(controller: object) -> Array:
+        rollout = Rollout(plant, controller, run.loss, steps)
+        return np.concatenate([rollout.advance(piece)[2] for piece in pieces_of(run.nature)(steps)])
+
+    with one_thread():
+        costs = [run.cost, *map(replayed, (twin, best_in_hindsight(run, policy_set).policy, optimal))]
+    later = -np.diff([cost[warmup:].sum() for cost in costs])
+    return RegretParts(float(np.sum(costs[0][:warmup] - costs[-1][:warmup])), *later.tolist())

@@ -1,0 +1,94 @@
+"""A run that keeps only its statistics, so that memory does not grow with the horizon."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Array
+from .._threads import one_thread
+from ..convex.losses import Loss
+from ..convex.sets import PolicySet
+from ..online.learner import Epoch
+from ..systems.markov import settled_response
+from ..systems.plant import Plant
+from .noise import Noise, nature_pieces
+from .regret import Scorekeeper
+from .rollout import Rollout
+from .simulate import check_scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A run in plain Python types. Totals and peaks cover the steps up to each of ``times``."""
+
+    times: list[int]
+    totals: dict[str, list[float]]
+    """``cost``, ``no_control``, ``hindsight``, ``gap`` and, if the loss has an LQG optimum, ``lqg``."""
+    peaks: dict[str, list[float]]
+    """The largest Euclidean norm of ``y``, ``u`` and ``nature``."""
+    warmup: int
+    excitation: list[float] | None
+    epochs: list[dict[str, Any]]
+    interventions: list[dict[str, Any]]
+    policy: list[Any] | None
+
+
+def model_error(plant: Plant, markov: Array) -> float:
+    """``‖Ĝ - G‖ / ‖G‖`` in the Frobenius norm over all lags; absolute if G is zero."""
+    truth = plant.markov(max(len(markov), len(settled_response(plant.A, plant.B, plant.C, 0.0, 1e-6, 10**5))))
+    size = np.linalg.norm(truth) or 1.0
+    truth[: len(markov)] -= markov
+    return float(np.linalg.norm(truth) / size)
+
+
+def _describe(epoch: Epoch, plant: Plant) -> dict[str, Any]:
+    numbers = {name: value for name, value in vars(epoch).items() if name not in ("model", "markov")}
+    sizes = {"order": epoch.order, "markov_length": epoch.markov_length}
+    return numbers | sizes | {"model_error": model_error(plant, epoch.markov)}
+
+
+def measure(
+    plant: Plant,
+    controller: Any,
+    loss: Loss,
+    policy_set: PolicySet,
+    times: NDArray[np.int64],
+    *,
+    seed: int,
+    noise: Noise | None = None,
+    progress: Callable[[int], Any] | None = None,
+) -> Measurement:
+    """The numbers of ``simulate`` followed by ``regret``, for a run that ends at the last of ``times``."""
+    steps, seed = check_scenario(plant, loss, int(times[-1]), seed, noise)
+    peaks, done = {name: np.zeros(len(times)) for name in ("y", "u", "nature")}, 0
+    with one_thread():
+        rollout = Rollout(plant, controller, loss, steps)
+        keeper = Scorekeeper(
+            plant, loss, policy_set, times, lambda until: nature_pieces(plant, seed, until, noise)
+        )
+        for nature in nature_pieces(plant, seed, steps, noise):
+            y, u, cost = rollout.advance(nature)
+            keeper.add(nature, cost)
+            ahead = times > done
+            for peak, signal in zip(peaks.values(), (y, u, nature), strict=True):
+                so_far = np.maximum.accumulate(np.einsum("ti,ti->t", signal, signal))
+                peak[ahead] = np.maximum(
+                    peak[ahead], np.sqrt(so_far[np.minimum(times[ahead] - done, len(y)) - 1])
+                )
+            done += len(y)
+            if progress:
+                progress(len(y))
+        agent = rollout.controller
+        return Measurement(
+            times.tolist(),
+            keeper.totals,
+            {name: peak.tolist() for name, peak in peaks.items()},
+            getattr(agent, "warmup", 0),
+            agent.excitation.tolist() if hasattr(agent, "excitation") else None,
+            [_describe(epoch, plant) for epoch in getattr(agent, "epochs", [])],
+            [vars(event) for event in getattr(agent, "interventions", [])],
+            agent.policy.tolist() if hasattr(agent, "policy") else None,
+        )

@@ -1,0 +1,131 @@
+"""From plain settings, as a study file gives them, to losses, sets, noise and controllers."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from .._checks import choice, positive, unknown
+from .._errors import InputError
+from ..convex.losses import HuberLoss, Loss, QuadraticLoss
+from ..convex.sets import NormBall, PolicySet
+from ..evaluation.noise import Noise
+from ..evaluation.optimum import lqg, lqg_ball
+from ..online.adapton import AdaptOn
+from ..online.certainty import CertaintyEquivalent, Optimistic
+from ..online.fixed import FixedController, NoControl
+from ..online.rivals import ExploreThenCommit, KnownModel
+from ..systems.ldc import LDC
+from ..systems.plant import Plant
+
+Table = dict[str, Any]
+
+_LOSSES: dict[str, Callable[..., Loss]] = {"quadratic": QuadraticLoss, "huber": HuberLoss}
+_NOISES: dict[str, Callable[..., Noise | None]] = {
+    "gaussian": lambda: None,
+    "sinusoid": Noise.sinusoid,
+    "step": Noise.step,
+    "switching": Noise.switching,
+}
+_PIECES: dict[str, Callable[[PolicySet, Any], PolicySet]] = {
+    "pattern": PolicySet.with_pattern,
+    "delay": PolicySet.with_delay,
+    "envelope": PolicySet.with_envelope,
+    "lower": lambda policies, bound: policies.with_bounds(lower=bound),
+    "upper": lambda policies, bound: policies.with_bounds(upper=bound),
+    "gain_limit": PolicySet.with_gain_limit,
+    "pinned": lambda policies, pin: call(policies.with_pinned, pin, "pinned"),
+    "exciting": PolicySet.exciting,
+}
+CONTROLLERS = (
+    "adapton",
+    "known-model",
+    "explore-then-commit",
+    "certainty-equivalent",
+    "optimistic",
+    "no-control",
+    "lqg",
+    "fixed",
+)
+
+
+def as_table(value: Any, name: str, keys: list[str] | None = None) -> Table:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a table of keys and values, not {value!r}.")
+    for key in value:
+        if keys is not None and key not in keys:
+            raise unknown(f"key in {name}:", key, keys)
+    return dict(value)
+
+
+def call(function: Callable[..., Any], options: Any, name: str) -> Any:
+    """``function(**options)``, with a message for a misspelt or missing key."""
+    parameters = inspect.signature(function).parameters
+    as_table(options, name, list(parameters))
+    if missing := [key for key, it in parameters.items() if it.default is it.empty and key not in options]:
+        raise InputError(f"{name} needs {', '.join(missing)}.")
+    return function(**options)
+
+
+def _of_kind(kinds: dict[str, Callable[..., Any]], table: Table, name: str) -> Any:
+    options = dict(table)
+    return call(
+        kinds[choice(options.pop("kind", next(iter(kinds))), f"kind of {name}", kinds)], options, name
+    )
+
+
+def make_loss(table: Table) -> Loss:
+    return _of_kind(_LOSSES, table, "loss")
+
+
+def make_noise(table: Table) -> Noise | None:
+    return _of_kind(_NOISES, table, "noise")
+
+
+def sized(table: Table, plant: Plant, loss: Loss) -> Table:
+    """The set's settings with its length and radius filled in, if need be from the LQG policy."""
+    as_table(table, "set", ["length", "radius", "learner_length", "r", *_PIECES])
+    if "length" in table and "radius" in table:
+        return table
+    if loss.lqg_weights(plant.outputs, plant.inputs) is None:
+        raise InputError(
+            "This loss has no LQG optimum from which to size a set. Give the set's length and radius."
+        )
+    ball = lqg_ball(plant, loss, table.get("length"))
+    return {"length": ball.shape[0], "radius": ball.radius} | table
+
+
+def make_sets(table: Table, plant: Plant) -> tuple[PolicySet, PolicySet]:
+    """The comparator's set, and the learner's: the same, or its expansion."""
+    policies: PolicySet = NormBall((table["length"], plant.inputs, plant.outputs), table["radius"])
+    for key, add in _PIECES.items():
+        if key in table:
+            policies = add(policies, table[key])
+    length, r = table.get("learner_length", table["length"]), positive(table.get("r", 0), "r", zero=True)
+    return policies, policies.expand(length, r) if r or length != table["length"] else policies
+
+
+def make_controller(table: Table, plant: Plant, loss: Loss, policies: PolicySet) -> Any:
+    options = dict(table)
+    if "kind" not in options:
+        raise InputError(f"A controller needs a kind. Choose from: {', '.join(CONTROLLERS)}.")
+    kind = choice(options.pop("kind"), "kind of controller", CONTROLLERS)
+    sizes = {"inputs": plant.inputs, "outputs": plant.outputs}
+    if given := options.keys() & {*sizes, "plant", "policy_set", "self"}:
+        raise InputError(f"{given.pop()} is not an option: the study supplies it. Leave it out.")
+    match kind:
+        case "adapton":
+            return AdaptOn(policies, **options)
+        case "known-model":
+            return KnownModel(plant, policies, **options)
+        case "explore-then-commit":
+            return ExploreThenCommit(policies, **options)
+        case "certainty-equivalent":
+            return CertaintyEquivalent(**sizes, **options)
+        case "optimistic":
+            return Optimistic(**sizes, **options)
+        case "fixed" if "policy" in options:
+            return call(lambda policy: FixedController(policy, plant), options, kind)
+        case "fixed":
+            return LDC.static(options["D"]) if set(options) == {"D"} else call(LDC, options, kind)
+    as_table(options, kind, ["kind"])
+    return NoControl(**sizes) if kind == "no-control" else lqg(plant, loss).controller

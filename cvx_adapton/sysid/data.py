@@ -1,0 +1,130 @@
+"""Measured experiments: checking them, and summing their products around gaps, a stretch at a time."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._checks import Array, count, numbers
+from .._errors import InputError
+from ..systems.signals import windows
+from .regression import Moments, RunningMoments
+
+Experiment = tuple[Array, Array]
+_STRETCH = 65_536
+
+
+def as_experiments(y: Any, u: Any) -> list[Experiment]:
+    """Pairs of ``(T, m)`` and ``(T, p)`` arrays. Float arrays are not copied."""
+    outputs, inputs = _signals(y, "y"), _signals(u, "u")
+    if len(outputs) != len(inputs):
+        raise InputError(
+            f"y holds {len(outputs)} experiments but u holds {len(inputs)}. Give one of each per experiment."
+        )
+    for number, (one, other) in enumerate(zip(outputs, inputs, strict=True), 1):
+        where = f" in experiment {number}" * (len(outputs) > 1)
+        if len(one) != len(other):
+            raise InputError(
+                f"y has {len(one):,} rows but u has {len(other):,}{where}. They must have equal lengths."
+            )
+        if (one.shape[1], other.shape[1]) != (outputs[0].shape[1], inputs[0].shape[1]):
+            raise InputError(
+                f"The number of channels{where} differs from the first. Give the same channels in each."
+            )
+    return list(zip(outputs, inputs, strict=True))
+
+
+def _signals(value: Any, name: str) -> list[Array]:
+    first = value[0] if isinstance(value, list | tuple) and value else None
+    # A list holds experiments if its first entry is a matrix, or is too long to be one step's channels.
+    several = hasattr(first, "__len__") and (np.ndim(first[:1]) == 2 or len(first) > _limits.CHANNELS)  # type: ignore
+    signals = []
+    for part in value if several else [value]:
+        plain = isinstance(part, np.ndarray) and part.dtype.kind == "f" and not np.ma.isMaskedArray(part)
+        if np.ma.isMaskedArray(part):
+            part = part.astype(float).filled(np.nan)
+        signal = part if plain else numbers(part, name, finite=False)
+        signal = signal[:, None] if signal.ndim == 1 else signal
+        if signal.ndim != 2 or not signal.size:
+            raise InputError(
+                f"{name} has shape {signal.shape} but must be (steps, channels), or a list of such arrays."
+            )
+        if signal.shape[1] > len(signal):
+            raise InputError(
+                f"{name} has shape {signal.shape}: more channels than steps. Time is the first axis; is it transposed?"
+            )
+        count(signal.shape[1], f"The number of channels in {name}", most=_limits.CHANNELS)
+        signals.append(signal)
+    return signals
+
+
+def stretches(experiment: Experiment) -> Iterator[Array]:
+    """Rows ``(y, u)``, a bounded number at a time."""
+    y, u = experiment
+    for first in range(0, len(y), _STRETCH):
+        yield np.hstack([y[first : first + _STRETCH], u[first : first + _STRETCH]], dtype=float)
+
+
+def channel_means(experiments: list[Experiment]) -> Array:
+    """The mean of each channel, gaps left out. A channel that carries no information is refused."""
+    m, p = (signal.shape[1] for signal in experiments[0])
+    total, seen, low, high = np.zeros(m + p), np.zeros(m + p), np.full(m + p, np.inf), np.full(m + p, -np.inf)
+    for experiment in experiments:
+        for rows in stretches(experiment):
+            columns = rows.T.copy()
+            total, seen = total + np.nansum(columns, axis=1), seen + np.sum(~np.isnan(columns), axis=1)
+            low, high = (
+                np.fmin(low, np.fmin.reduce(columns, axis=1)),
+                np.fmax(high, np.fmax.reduce(columns, axis=1)),
+            )
+    for channel in range(m + p):
+        name = f"Output {channel}" if channel < m else f"Input {channel - m}"
+        if not seen[channel]:
+            raise InputError(f"{name} has no values. Leave it out.")
+        if max(-low[channel], high[channel]) > 1e100:
+            raise InputError(f"{name} has an infinite or absurdly large value. Mark gaps with NaN.")
+        if high[channel] - low[channel] <= 1e-14 * abs(high[channel]):
+            raise InputError(
+                f"{name} is constant (at {high[channel]:g}), so it excites and shows nothing. Leave it out, or vary it."
+            )
+    return total / seen
+
+
+def usable_windows(experiments: list[Experiment], most_lags: int) -> Array:
+    """Entry l is the number of windows of l lags that touch no gap."""
+    runs = np.zeros(most_lags + 1)
+    for experiment in experiments:
+        carried = 0
+        for rows in stretches(experiment):
+            position = np.arange(len(rows))
+            since = position - np.maximum.accumulate(
+                np.where(np.isnan(rows).any(axis=1), position, -1 - carried)
+            )
+            runs += np.bincount(np.minimum(since, most_lags + 1), minlength=most_lags + 2)[1:]
+            carried = int(since[-1])
+    return np.cumsum(runs[::-1])[::-1]
+
+
+def sum_moments(experiments: list[Experiment], offset: Array, lags: int) -> Moments:
+    """The sums over every window that lies within one experiment and touches no gap."""
+    m, p = (signal.shape[1] for signal in experiments[0])
+    size = (lags + 1) * (m + p)
+    gram, total = np.zeros((size, size)), 0
+    for experiment in experiments:
+        before = np.zeros((0, m + p))
+        for rows in stretches(experiment):
+            rows = np.vstack([before, rows - offset])
+            before = rows[-lags:]
+            edges = np.r_[-1, np.flatnonzero(np.isnan(rows).any(axis=1)), len(rows)]
+            for gap in np.flatnonzero(np.diff(edges) > lags + 1):
+                run = rows[edges[gap] + 1 : edges[gap + 1]]
+                total += len(run) - lags
+                if len(run) < 8 * lags:
+                    block = windows(run, lags + 1).reshape(-1, size)
+                    gram += block.T @ block
+                else:
+                    sums = RunningMoments(m, p, lags)
+                    sums.add(run)
+                    gram += sums.moments(lags).gram
+    return Moments(gram, total, m, p)
