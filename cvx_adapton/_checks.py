@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ._errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 
 def show(shape: Iterable[int]) -> str:

@@ -22,12 +22,7 @@ def kernel(function: Function) -> Function:
     reordered so that they vectorise; NaN and infinity keep their meaning.
     """
     function.__qualname__ += f"_{_DIGEST}"
-    options = {
-        "fastmath": {"reassoc", "contract"},
-        "error_model": "numpy",
-        "_nrt": False,
-        "forceinline": True,
-    }
+    options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False, "forceinline": True}
     try:
         return cast(Function, njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder

@@ -32,16 +32,10 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 def problem_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """The loss's weights and the set's size."""
     options = [
-        click.option(
-            "--Q", "Q", type=float, help="Output weight, times the identity.  [default: the file's, or 1]"
-        ),
-        click.option(
-            "--R", "R", type=float, help="Input weight, times the identity.  [default: the file's, or 1]"
-        ),
+        click.option("--Q", "Q", type=float, help="Output weight, times the identity.  [default: the file's, or 1]"),
+        click.option("--R", "R", type=float, help="Input weight, times the identity.  [default: the file's, or 1]"),
         click.option("--taps", type=Whole(), help="Length of the policies.  [default: sized from LQG]"),
-        click.option(
-            "--radius", type=float, help="Bound on the taps' summed norms.  [default: sized from LQG]"
-        ),
+        click.option("--radius", type=float, help="Bound on the taps' summed norms.  [default: sized from LQG]"),
     ]
     for option in reversed(options):
         command = option(command)

@@ -10,28 +10,20 @@ from .common import Whole, given, json_option, show
 
 @click.command()
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
-@click.option(
-    "--inputs", metavar="COLS", required=True, help="Columns by name or by number from 0, with commas."
-)
+@click.option("--inputs", metavar="COLS", required=True, help="Columns by name or by number from 0, with commas.")
 @click.option("--outputs", metavar="COLS", required=True, help="The same for the outputs.")
 @click.option("--order", type=Whole(), help="Number of states.  [default: chosen from the data]")
 @click.option("--lags", type=Whole(), help="Past steps in the regression.  [default: chosen from the data]")
-@click.option(
-    "--method", type=click.Choice(["pbsid", "sysid", "open-loop"]), default="pbsid", help="Realisation."
-)
+@click.option("--method", type=click.Choice(["pbsid", "sysid", "open-loop"]), default="pbsid", help="Realisation.")
 @click.option("--feedthrough", is_flag=True, help="Estimate D. Do not use it on data taken under feedback.")
 @click.option("--convert", type=click.Choice(["delay", "drop"]), help="How --out gets rid of feedthrough.")
-@click.option(
-    "--holdout", type=click.FloatRange(0, 0.9), default=0.3, help="Share of the last log to validate on."
-)
+@click.option("--holdout", type=click.FloatRange(0, 0.9), default=0.3, help="Share of the last log to validate on.")
 @click.option("--time", metavar="COL", help="The time column.  [default: detected]")
 @click.option("--dt", type=float, help="Sample time.  [default: from the time column, or 1]")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark.  [default: detected]")
 @click.option("--encoding", help="Text encoding.  [default: detected]")
 @click.option("--out", type=click.Path(path_type=Path), help="Write a plant file for run and lqg.")
-@click.option(
-    "--plot", type=click.Path(path_type=Path), help="Write the validation plot.  [default: beside --out]"
-)
+@click.option("--plot", type=click.Path(path_type=Path), help="Write the validation plot.  [default: beside --out]")
 @json_option
 def identify(
     logs: tuple[Path, ...],

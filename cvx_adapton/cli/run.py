@@ -14,32 +14,19 @@ from .common import Whole, given, json_option, problem_options, progress_bar, sh
 @click.option("--seeds", type=Whole(), default=4, help="Number of runs, each on its own noise.")
 @click.option("--first-seed", type=Whole(), default=0, help="Seed of the first run.")
 @click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    default="results",
-    help="Folder for the figure, curves and settings.",
+    "--out", type=click.Path(path_type=Path), default="results", help="Folder for the figure, curves and settings."
 )
 @problem_options
-@click.option(
-    "--step", type=click.Choice(["gradient", "newton", "paper"]), default="gradient", help="Step rule."
-)
-@click.option(
-    "--projection", type=click.Choice(["cvxpy", "closed-form"]), default="cvxpy", help="How to project."
-)
+@click.option("--step", type=click.Choice(["gradient", "newton", "paper"]), default="gradient", help="Step rule.")
+@click.option("--projection", type=click.Choice(["cvxpy", "closed-form"]), default="cvxpy", help="How to project.")
 @click.option("--warmup", type=Whole(), help="Length of the warm-up.  [default: chosen from the data]")
 @click.option(
-    "--excitation",
-    type=float,
-    help="Standard deviation of the warm-up's inputs.  [default: chosen from the data]",
+    "--excitation", type=float, help="Standard deviation of the warm-up's inputs.  [default: chosen from the data]"
 )
 @click.option("--excitation-limit", type=float, help="Bound on the size of any probing input.")
-@click.option(
-    "--guard/--no-guard", default=True, help="Refuse unstable loops, and fall back if signals grow."
-)
+@click.option("--guard/--no-guard", default=True, help="Refuse unstable loops, and fall back if signals grow.")
 @json_option
-def run(
-    plant: str, steps: int, seeds: int, first_seed: int, out: Path, as_json: bool, **options: Any
-) -> None:
+def run(plant: str, steps: int, seeds: int, first_seed: int, out: Path, as_json: bool, **options: Any) -> None:
     """Let AdaptOn learn to control PLANT, and report its regret.
 
     PLANT is oscillator (the default), quadruple-tank, mass-spring-chain, or a JSON, TOML, .npz or .mat file with
@@ -50,9 +37,7 @@ def run(
     weights = given(Q=options.pop("Q"), R=options.pop("R"))
     sizes = given(length=options.pop("taps"), radius=options.pop("radius"))
     with progress_bar("step", steps * seeds) as bar:
-        result = run_single(
-            plant, steps, seeds, first_seed, weights, sizes, given(**options), out, bar.update
-        )
+        result = run_single(plant, steps, seeds, first_seed, weights, sizes, given(**options), out, bar.update)
     show(*result, as_json)
 
 
@@ -84,7 +69,5 @@ def study(file: Path, out: Path, workers: int | None, scheduler: str | None, as_
         result = run_study(file, out, workers=workers, scheduler=scheduler, progress=advance)
     text = f"{result}\n\nWrote results.csv, summary.csv and the figures to {out}."
     show({"summary": result.summary, "failures": result.failures}, text, as_json)
-    if not any(row["runs"] for row in result.summary) or any(
-        row["status"] == "crashed" for row in result.failures
-    ):
+    if not any(row["runs"] for row in result.summary) or any(row["status"] == "crashed" for row in result.failures):
         raise SystemExit(1)

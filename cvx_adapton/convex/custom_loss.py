@@ -60,21 +60,15 @@ class CustomLoss(Loss):
             )
 
     def value(self, y: Array, u: Array, t: Times) -> Array:
-        values = numbers(
-            self._value(y.copy(), u.copy(), t), f"The value of loss {self._name} from step {t[0]}"
-        )
+        values = numbers(self._value(y.copy(), u.copy(), t), f"The value of loss {self._name} from step {t[0]}")
         if values.shape != t.shape:
-            raise InputError(
-                f"Loss {self._name} returned shape {values.shape}; return one value per row of y."
-            )
+            raise InputError(f"Loss {self._name} returned shape {values.shape}; return one value per row of y.")
         return values
 
     def gradient(self, y: Array, u: Array, t: Times) -> Array:
         pair = self._gradient(y.copy(), u.copy(), t)
         if not isinstance(pair, tuple | list) or [np.shape(part) for part in pair] != [y.shape, u.shape]:
-            raise InputError(
-                f"The gradient of loss {self._name} must return two arrays, shaped like y and u."
-            )
+            raise InputError(f"The gradient of loss {self._name} must return two arrays, shaped like y and u.")
         return numbers(np.hstack(pair), f"The gradient of loss {self._name} from step {t[0]}")
 
     def hessian(self, y: Array, u: Array, t: Times) -> Array:
@@ -116,17 +110,9 @@ class CustomLoss(Loss):
     def _check_expression(self, function: Callable[[Any, Any], Any], y: Array, u: Array, t: Times) -> None:
         outputs, inputs = cp.Variable(self.outputs, name="y"), cp.Variable(self.inputs, name="u")
         expression = function(outputs, inputs)
-        if (
-            not isinstance(expression, cp.Expression)
-            or not expression.is_scalar()
-            or not expression.is_convex()
-        ):
-            raise InputError(
-                f"The loss {expression} is not a convex scalar by CVXPY's rules (DCP). Rewrite it."
-            )
-        for outputs.value, inputs.value, value in zip(
-            y[::20], u[::20], self.value(y, u, t)[::20], strict=True
-        ):
+        if not isinstance(expression, cp.Expression) or not expression.is_scalar() or not expression.is_convex():
+            raise InputError(f"The loss {expression} is not a convex scalar by CVXPY's rules (DCP). Rewrite it.")
+        for outputs.value, inputs.value, value in zip(y[::20], u[::20], self.value(y, u, t)[::20], strict=True):
             if not np.isclose(expression.value, value, rtol=1e-8):
                 raise InputError(
                     f"The expression {expression} gives {expression.value} where value gives {value}. "

@@ -30,9 +30,7 @@ class Spectra:
 
     def signals(self, policy: Array) -> Array:
         """From unit white noise to ``(y, u)`` under ``policy``."""
-        return (
-            np.eye(self.outputs + self.inputs, self.outputs) + self.response @ self.forward(policy)
-        ) @ self.noise
+        return (np.eye(self.outputs + self.inputs, self.outputs) + self.response @ self.forward(policy)) @ self.noise
 
     def noise_cost(self, weight: Array) -> Array:
         """The cost of no control at each frequency."""

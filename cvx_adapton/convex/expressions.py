@@ -126,9 +126,7 @@ def _checked(function: Callable[[list[Any]], Any], taps: list[Any]) -> list[Any]
     try:
         returned = function(list(taps))
         constraints = (
-            list(returned)
-            if hasattr(returned, "__next__") or isinstance(returned, list | tuple)
-            else [returned]
+            list(returned) if hasattr(returned, "__next__") or isinstance(returned, list | tuple) else [returned]
         )
     except (IndexError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(
@@ -145,9 +143,7 @@ def _checked(function: Callable[[list[Any]], Any], taps: list[Any]) -> list[Any]
                 "Write it as convex <= concave, or affine == affine, in continuous variables."
             )
         if constraint.parameters():
-            raise InputError(
-                f"The constraint {constraint} has a Parameter, but a set is fixed. Use its value."
-            )
+            raise InputError(f"The constraint {constraint} has a Parameter, but a set is fixed. Use its value.")
         if not all(np.isfinite(abs(constant.value).sum()) for constant in constraint.constants()):
             raise InputError(f"The constraint {constraint} holds a NaN or an infinity. Use finite numbers.")
     return constraints

@@ -24,13 +24,8 @@ class _Responses:
 
     def __init__(self, plant: Plant) -> None:
         self._m, self._p = plant.outputs, plant.inputs
-        C, D = (
-            np.vstack([plant.C, np.zeros((self._p, plant.states))]),
-            np.eye(self._m + self._p)[:, self._m :],
-        )
-        self._filters = [
-            Filter(plant.A, plant.B[:, [i]], C, D[:, [i]]) for i in range(self._p) for _ in range(self._m)
-        ]
+        C, D = (np.vstack([plant.C, np.zeros((self._p, plant.states))]), np.eye(self._m + self._p)[:, self._m :])
+        self._filters = [Filter(plant.A, plant.B[:, [i]], C, D[:, [i]]) for i in range(self._p) for _ in range(self._m)]
 
     def __call__(self, nature: Array) -> Array:
         """``(T, outputs + inputs, inputs × outputs)``."""
@@ -113,7 +108,7 @@ class _VaryingWeights(Comparator):
 
     def add(self, nature: Array) -> None:
         for t, idle, features in self._stretches(nature):
-            at = (*np.split(idle, [self._plant.outputs], axis=1), t)
+            at = idle[:, : self._plant.outputs], idle[:, self._plant.outputs :], t
             self._total = Quadratic(
                 self._total.constant + self._loss.value(*at).sum(),
                 self._total.linear + np.tensordot(self._loss.gradient(*at), features),

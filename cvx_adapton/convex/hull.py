@@ -33,9 +33,7 @@ class Hull:
             origin[free] = np.linalg.lstsq(rest, (f - E @ origin)[coupled] / size)[0]
             basis = np.eye(len(free))[:, free] @ null_space(rest)
         if np.any(np.abs(E @ origin - f) > 1e-9 * (np.abs(f) + np.abs(E).sum(axis=1) * np.abs(origin).max())):
-            raise InputError(
-                "The policy set is empty: its equality constraints contradict each other. Drop one."
-            )
+            raise InputError("The policy set is empty: its equality constraints contradict each other. Drop one.")
         return cls(origin, free.astype(float), basis)
 
     @property

@@ -21,9 +21,7 @@ class Loss(ABC):
         """The loss of one step at time ``t``, or of signals that start at ``t``."""
         outputs, inputs = numbers(y, "y"), numbers(u, "u")
         if outputs.ndim not in (1, 2) or outputs.shape[:-1] != inputs.shape[:-1] or not inputs.ndim:
-            raise InputError(
-                f"y and u have shapes {outputs.shape} and {inputs.shape}; give one row per step."
-            )
+            raise InputError(f"y and u have shapes {outputs.shape} and {inputs.shape}; give one row per step.")
         rows = np.atleast_2d(outputs)
         self.check(outputs.shape[-1], inputs.shape[-1], t + len(rows))
         values = self.value(rows, np.atleast_2d(inputs), t + np.arange(len(rows)))
@@ -71,19 +69,12 @@ class TabledLoss(Loss):
     """A quadratic plus a Huber term, which may be zero: the family that the compiled step knows."""
 
     def __init__(
-        self,
-        Q: ArrayLike,
-        R: ArrayLike,
-        reference: ArrayLike | None,
-        periodic: bool,
-        huber: tuple[float, float],
+        self, Q: ArrayLike, R: ArrayLike, reference: ArrayLike | None, periodic: bool, huber: tuple[float, float]
     ) -> None:
         self.Q, self.R = _weight(Q, "Q"), _weight(R, "R")
         self.reference = frozen(numbers(0.0 if reference is None else reference, "reference"))
         if self.reference.ndim > 2 or not self.reference.size:
-            raise InputError(
-                f"reference has shape {self.reference.shape}; give (outputs,) or (steps, outputs)."
-            )
+            raise InputError(f"reference has shape {self.reference.shape}; give (outputs,) or (steps, outputs).")
         self.periodic, self._huber = bool(periodic), huber
         self._tables: dict[tuple[int, int], Tables] = {}
         varying = [(self.Q, 3), (self.R, 3), (self.reference, 2)]
@@ -169,12 +160,7 @@ class QuadraticLoss(TabledLoss):
     """
 
     def __init__(
-        self,
-        Q: ArrayLike = 1.0,
-        R: ArrayLike = 1.0,
-        *,
-        reference: ArrayLike | None = None,
-        periodic: bool = False,
+        self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, *, reference: ArrayLike | None = None, periodic: bool = False
     ) -> None:
         super().__init__(Q, R, reference, periodic, (0.0, 1.0))
 
@@ -207,9 +193,7 @@ def rows_at(table: Array, t: Times) -> Array:
 def _weight(value: ArrayLike, name: str) -> Array:
     array = numbers(value, name)
     if array.ndim > 3 or not array.size or (array.ndim >= 2 and array.shape[-1] != array.shape[-2]):
-        raise InputError(
-            f"{name} is {show(array.shape)} but must be a scalar, a square matrix or (steps, k, k)."
-        )
+        raise InputError(f"{name} is {show(array.shape)} but must be a scalar, a square matrix or (steps, k, k).")
     if array.ndim >= 2:
         return frozen(semidefinite(array, name))
     semidefinite(array.reshape(-1, 1, 1), name)
@@ -220,7 +204,5 @@ def _table(weight: Array, name: str, size: int, per: str) -> Array:
     if weight.ndim < 3:
         return square(weight, name, size, per)[None]
     if weight.shape[1] not in (1, size):
-        raise InputError(
-            f"{name} is {show(weight.shape)} but must be steps×{size}×{size}, one row per {per}."
-        )
+        raise InputError(f"{name} is {show(weight.shape)} but must be steps×{size}×{size}, one row per {per}.")
     return weight * np.eye(size) if weight.shape[1] == 1 else weight.copy()

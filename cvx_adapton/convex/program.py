@@ -19,9 +19,7 @@ class Program:
     divided by ``scale``, its typical size, and each variable is scaled to a curvature of at most one.
     """
 
-    def __init__(
-        self, policy_set: "PolicySet", hessian: Array | None = None, scale: float | None = None
-    ) -> None:
+    def __init__(self, policy_set: "PolicySet", hessian: Array | None = None, scale: float | None = None) -> None:
         self._set = policy_set
         size, radius = int(np.prod(policy_set.shape)), policy_set.radius
         self._scale = scale or radius**2
@@ -63,19 +61,10 @@ class Program:
             if name is None:
                 continue
             dual = constraint.dual_value
-            dual = (
-                np.concatenate([np.ravel(part) for part in dual])
-                if isinstance(dual, list)
-                else np.array(dual)
-            )
+            dual = np.concatenate([np.ravel(part) for part in dual]) if isinstance(dual, list) else np.array(dual)
             # At an interior-point solution, whichever of the price and the slack is smaller stands for zero.
             slack = -constraint.expr.value if isinstance(constraint, cp.constraints.Inequality) else 0.0
-            price = (
-                np.where(np.abs(dual) > np.maximum(slack, 1e-8), dual, 0.0)
-                * self._shrink
-                * self._scale
-                / unit
-            )
+            price = np.where(np.abs(dual) > np.maximum(slack, 1e-8), dual, 0.0) * self._shrink * self._scale / unit
             if entries is not None:
                 spread = np.zeros(entries.shape)
                 spread[entries] = price

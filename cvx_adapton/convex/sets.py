@@ -45,12 +45,7 @@ class PolicySet:
     """
 
     def __init__(
-        self,
-        shape: Shape,
-        radius: float,
-        tails: Array,
-        pieces: tuple[Piece, ...] = (),
-        exciting_lag: int | None = None,
+        self, shape: Shape, radius: float, tails: Array, pieces: tuple[Piece, ...] = (), exciting_lag: int | None = None
     ) -> None:
         self.shape, self.radius = shape, radius
         self._pieces, self._exciting_lag = pieces, exciting_lag
@@ -178,9 +173,7 @@ class PolicySet:
         return PolicySet(self.shape, self.radius, self._tails, pinned._pieces, length - 1)
 
     def _and(self, piece: Piece) -> "PolicySet":
-        return PolicySet(
-            self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag
-        )._nonempty()
+        return PolicySet(self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag)._nonempty()
 
     def _nonempty(self) -> "PolicySet":
         self.project(np.zeros(self.shape))
@@ -189,9 +182,7 @@ class PolicySet:
     def _as_point(self, point: ArrayLike) -> Array:
         taps = numbers(point, "The point")
         if taps.shape != self.shape:
-            raise InputError(
-                f"The point has shape {taps.shape} but the set holds policies of shape {self.shape}."
-            )
+            raise InputError(f"The point has shape {taps.shape} but the set holds policies of shape {self.shape}.")
         if np.abs(taps).max() > 1e12 * self.radius:
             raise InputError("The point is over 1e12 radii away, beyond what floating point can project.")
         return taps
@@ -199,9 +190,7 @@ class PolicySet:
     def _spread(self, value: ArrayLike, name: str) -> Array:
         array = numbers(value, name, finite=False)
         if array.shape not in ((), self.shape[1:], self.shape) or np.isnan(array).any():
-            raise InputError(
-                f"{name} must be a scalar or have shape {self.shape[1:]} or {self.shape}, without NaN."
-            )
+            raise InputError(f"{name} must be a scalar or have shape {self.shape[1:]} or {self.shape}, without NaN.")
         return np.broadcast_to(array, self.shape).copy()
 
     def _program(self) -> Program:
@@ -332,9 +321,7 @@ class Widened(Piece):
 def as_set(policy_set: Any, inputs: int | None = None, outputs: int | None = None) -> PolicySet:
     """Refuse anything but a set, and a set made for other channel counts."""
     if not isinstance(policy_set, PolicySet):
-        raise InputError(
-            f"Expected a policy set such as NormBall(shape, radius), not {type(policy_set).__name__}."
-        )
+        raise InputError(f"Expected a policy set such as NormBall(shape, radius), not {type(policy_set).__name__}.")
     if inputs is not None and policy_set.shape[1:] != (inputs, outputs):
         raise InputError(
             f"The set has shape {policy_set.shape} but this plant needs (length, {inputs}, {outputs}): "

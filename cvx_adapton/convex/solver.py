@@ -40,9 +40,7 @@ def solve(problem: cp.Problem) -> Certificate:
     backend = "SCIPY" if any(c.args[0].ndim > 2 for c in problem.constraints) else None  # for stacked cones
     for attempt in _ATTEMPTS:
         options = {**_TIGHT, "chordal_decomposition_enable": False, "max_threads": 1, **attempt}
-        data, chain, inverse = problem.get_problem_data(
-            cp.CLARABEL, canon_backend=backend, solver_opts=options
-        )
+        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, canon_backend=backend, solver_opts=options)
         answer = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
         status = str(answer.status)
         if "PrimalInfeasible" in status:
@@ -90,6 +88,6 @@ def spectral_norms(rows: Any, shape: tuple[int, int]) -> tuple[Any, list[Named]]
     p, m = shape
     bounds, lift = cp.Variable(blocks), np.zeros((p * m, p + m, p + m))
     lift[:, :p, p:] = np.eye(p * m).reshape(-1, p, m)
-    lift = np.concatenate([lift + lift.swapaxes(1, 2), np.eye(p + m)[None]]).reshape(p * m + 1, -1)
-    flat = cp.hstack([rows, bounds[:, None]]) @ lift
+    entries = np.concatenate([lift + lift.swapaxes(1, 2), np.eye(p + m)[None]]).reshape(p * m + 1, -1)
+    flat = cp.hstack([rows, bounds[:, None]]) @ entries
     return bounds, [Named(cp.PSD(cp.reshape(flat, (blocks, p + m, p + m), order="C")))]

@@ -38,9 +38,7 @@ def mean_and_margin(samples: Array, confidence: float = 0.95) -> tuple[Array, Ar
     return samples.mean(axis=0), stdtrit(seeds - 1, (1 + confidence) / 2) * spread
 
 
-def growth(
-    times: ArrayLike, curves: ArrayLike, *, start: float | None = None, confidence: float = 0.95
-) -> Growth:
+def growth(times: ArrayLike, curves: ArrayLike, *, start: float | None = None, confidence: float = 0.95) -> Growth:
     """Estimate the growth of the mean of ``curves``, which has one row per seed and one column per time.
 
     Only increments from ``start`` on are used (by default the last two decades), so the warm-up's constant drops
@@ -74,9 +72,7 @@ def growth(
     best = int(np.abs(size).argmax())
     if not size[best] > size_margin[best]:
         falling = -size[best] > size_margin[best]
-        return Growth(
-            None, None, None, "falling" if falling else "cannot tell: no growth stands out from the noise"
-        )
+        return Growth(None, None, None, "falling" if falling else "cannot tell: no growth stands out from the noise")
     pull, margin = mean_and_margin(steps @ (shapes(_GRID + 1e-3) - shapes(_GRID - 1e-3)).T, confidence)
     refused = np.flatnonzero(np.abs(pull) > margin)
     low = float(_GRID[max(refused[refused < best], default=0)])
@@ -88,10 +84,7 @@ def _verdict(low: float, high: float) -> str:
     inside = [name for name, rate in _RATES.items() if low <= rate <= high]
     if inside:
         return inside[0] if len(inside) == 1 else f"this horizon cannot tell {' from '.join(inside)}"
-    slower, faster = (
-        [n for n, rate in _RATES.items() if rate < low],
-        [n for n, rate in _RATES.items() if rate > high],
-    )
+    slower, faster = ([n for n, rate in _RATES.items() if rate < low], [n for n, rate in _RATES.items() if rate > high])
     if slower and faster:
         return f"between {slower[-1]} and {faster[0]}"
     return "faster than linear" if slower else "slower than logarithmic"

@@ -11,14 +11,7 @@ DIVERGED = -1
 
 @kernel
 def close_loop(
-    plant: tuple[Array, ...],
-    nature: Array,
-    y: Array,
-    u: Array,
-    bound: float,
-    step: Step,
-    t: int,
-    loss: Tables,
+    plant: tuple[Array, ...], nature: Array, y: Array, u: Array, bound: float, step: Step, t: int, loss: Tables
 ) -> tuple[int, int]:
     """Run until ``nature`` ends or a step needs Python. Returns the steps taken and the last one's status.
 

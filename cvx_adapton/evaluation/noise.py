@@ -53,18 +53,14 @@ class Noise:
     @classmethod
     def _bounded(cls, kind: str, amplitude: ArrayLike, time: float, enters: str) -> "Noise":
         where = choice(enters, "place for the noise to enter", ["state", "output"])
-        return cls(
-            kind, {"amplitude": frozen(numbers(amplitude, "amplitude")), "time": time, "enters": where}
-        )
+        return cls(kind, {"amplitude": frozen(numbers(amplitude, "amplitude")), "time": time, "enters": where})
 
     def _check(self, plant: Plant, steps: int) -> None:
         n, m, values = plant.states, plant.outputs, self._values
         if self._kind != "arrays":
             size = n if values["enters"] == "state" else m
             if values["amplitude"].shape not in ((), (size,)):
-                raise InputError(
-                    f"amplitude must be a scalar or have {size} entries, one per {values['enters']}."
-                )
+                raise InputError(f"amplitude must be a scalar or have {size} entries, one per {values['enters']}.")
             return
         for name, size in (("w", n), ("z", m)):
             if values[name].shape[1:] != (size,) or len(values[name]) < steps:
@@ -86,9 +82,7 @@ def check_noise(noise: Any, plant: Plant, steps: int) -> None:
     if noise is None:
         return
     if not isinstance(noise, Noise):
-        raise InputError(
-            f"noise must be a Noise, not {type(noise).__name__}. For arrays use Noise.from_arrays(w, z)."
-        )
+        raise InputError(f"noise must be a Noise, not {type(noise).__name__}. For arrays use Noise.from_arrays(w, z).")
     noise._check(plant, steps)
 
 
@@ -113,6 +107,4 @@ def nature_pieces(plant: Plant, seed: int, steps: int, noise: Noise | None = Non
             yield respond(np.hstack([given["w"][first:last], given["z"][first:last]]))
         else:
             draws = rng.standard_normal((last - first, n + m))
-            yield respond(
-                np.column_stack([draws, noise._wave(np.arange(first, last, 1.0))]) if noise else draws
-            )
+            yield respond(np.column_stack([draws, noise._wave(np.arange(first, last, 1.0))]) if noise else draws)

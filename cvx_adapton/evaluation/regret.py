@@ -67,10 +67,7 @@ class Scorekeeper:
 
     def add(self, nature: Array, cost: Array) -> None:
         t = self._time + np.arange(len(nature))
-        costs = {
-            "cost": cost,
-            "no_control": self._loss.value(nature, np.zeros((len(t), self._plant.inputs)), t),
-        }
+        costs = {"cost": cost, "no_control": self._loss.value(nature, np.zeros((len(t), self._plant.inputs)), t)}
         if self._lqg:
             costs["lqg"] = self._lqg.advance(nature)[2]
         due = self.times[(self.times > t[0]) & (self.times <= t[-1] + 1)] - t[0]
@@ -78,9 +75,7 @@ class Scorekeeper:
             if len(rows):
                 span = slice(rows[0], rows[-1] + 1)
                 self._comparator.add(nature[span])
-                self._sums = {
-                    name: total + float(costs[name][span].sum()) for name, total in self._sums.items()
-                }
+                self._sums = {name: total + float(costs[name][span].sum()) for name, total in self._sums.items()}
                 self._time += len(rows)
             if index < len(due):
                 self._record()
@@ -119,9 +114,7 @@ def best_in_hindsight(run: Run, policy_set: PolicySet) -> Best:
     The result has ``policy``, ``cost`` (summed over the run), ``gap`` and ``prices``.
     """
     plant = as_run(run).plant
-    search = comparator(
-        plant, run.loss, as_set(policy_set, plant.inputs, plant.outputs), pieces_of(run.nature)
-    )
+    search = comparator(plant, run.loss, as_set(policy_set, plant.inputs, plant.outputs), pieces_of(run.nature))
     with one_thread():
         search.add(run.nature)
         return search.best()

@@ -23,11 +23,9 @@ def fresh_controller(plant: Plant, controller: Any, steps: int) -> Any:
     """A copy to run, with ``act`` and ``learn``, checked against the plant and the horizon."""
     if isinstance(controller, LDC | np.ndarray | list | tuple):
         controller = FixedController(controller, plant)
-    if isinstance(controller, type) or not all(
-        callable(getattr(controller, n, None)) for n in ("act", "learn")
-    ):
+    if isinstance(controller, type) or not all(callable(getattr(controller, n, None)) for n in ("act", "learn")):
         raise InputError(
-            f"{controller!r} is not a controller. Give an LDC, a policy array, or an object with act(y) and learn(loss)."
+            f"{controller!r} is not a controller. Give an LDC, a policy array, or an object with act and learn."
         )
     if isinstance(controller, Learner | FixedController):
         if (controller.inputs, controller.outputs) != (plant.inputs, plant.outputs):
@@ -36,9 +34,7 @@ def fresh_controller(plant: Plant, controller: Any, steps: int) -> Any:
                 f"has {plant.inputs} and {plant.outputs}. A policy's shape is (length, inputs, outputs)."
             )
         if getattr(controller, "time", 0) or controller._acted:
-            raise InputError(
-                "This controller has already run, and a simulation starts from step 0. Make a new one."
-            )
+            raise InputError("This controller has already run, and a simulation starts from step 0. Make a new one.")
     if isinstance(controller, Learner) and steps < (controller.warmup or 0):
         raise InputError(
             f"The horizon of {steps:,} steps is shorter than the warm-up of {controller.warmup:,}. "
@@ -78,11 +74,7 @@ class Rollout:
         if not np.isfinite(cost).all():
             raise self._diverged(int(np.argmin(np.isfinite(cost))))
         self._time += len(y)
-        if (
-            self._time == self._steps
-            and isinstance(self.controller, Learner)
-            and self.controller.warmup is None
-        ):
+        if self._time == self._steps and isinstance(self.controller, Learner) and self.controller.warmup is None:
             raise InputError(
                 f"The horizon of {self._steps:,} steps is shorter than the warm-up that the learner needs. "
                 "Run more steps, or set the warm-up's length."
@@ -107,9 +99,7 @@ class Rollout:
             y[row] = nature[row] + C @ forced[0]
             if not np.abs(y[row]).max() <= self._bound:
                 raise self._diverged(row)
-            chosen = np.atleast_1d(
-                numbers(agent.act(y[row].copy()), f"The input at step {self._time + row:,}")
-            )
+            chosen = np.atleast_1d(numbers(agent.act(y[row].copy()), f"The input at step {self._time + row:,}"))
             if chosen.shape != (plant.inputs,):
                 raise InputError(f"act returned shape {chosen.shape}, but the plant needs ({plant.inputs},).")
             u[row], forced[0] = chosen, A @ forced[0] + B @ chosen

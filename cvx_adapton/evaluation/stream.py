@@ -66,18 +66,14 @@ def measure(
     peaks, done = {name: np.zeros(len(times)) for name in ("y", "u", "nature")}, 0
     with one_thread():
         rollout = Rollout(plant, controller, loss, steps)
-        keeper = Scorekeeper(
-            plant, loss, policy_set, times, lambda until: nature_pieces(plant, seed, until, noise)
-        )
+        keeper = Scorekeeper(plant, loss, policy_set, times, lambda until: nature_pieces(plant, seed, until, noise))
         for nature in nature_pieces(plant, seed, steps, noise):
             y, u, cost = rollout.advance(nature)
             keeper.add(nature, cost)
             ahead = times > done
             for peak, signal in zip(peaks.values(), (y, u, nature), strict=True):
                 so_far = np.maximum.accumulate(np.einsum("ti,ti->t", signal, signal))
-                peak[ahead] = np.maximum(
-                    peak[ahead], np.sqrt(so_far[np.minimum(times[ahead] - done, len(y)) - 1])
-                )
+                peak[ahead] = np.maximum(peak[ahead], np.sqrt(so_far[np.minimum(times[ahead] - done, len(y)) - 1]))
             done += len(y)
             if progress:
                 progress(len(y))

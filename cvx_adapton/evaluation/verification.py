@@ -76,7 +76,4 @@ def assumptions(plant: Plant, optimum: LQG) -> list[Assumption]:
     margins = {name: controllability_margin(*pair) for name, pair in pairs.items()}
     floor = 1e-10 * max(1.0, float(np.linalg.norm(plant.A, 2)))
     stable = Assumption("A stable", "spectral radius", radius, radius < 1)
-    return [
-        stable,
-        *(Assumption(name, "Hautus margin", value, value > floor) for name, value in margins.items()),
-    ]
+    return [stable, *(Assumption(name, "Hautus margin", value, value > floor) for name, value in margins.items())]

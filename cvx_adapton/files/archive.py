@@ -41,56 +41,17 @@ from .text import PathLike, read_bytes
 
 FORMAT_VERSION = 1
 _MOST_BYTES = _limits.RUN_BYTES + 2**30
-_CONTROLLERS = (
-    AdaptOn,
-    KnownModel,
-    ExploreThenCommit,
-    CertaintyEquivalent,
-    Optimistic,
-    FixedController,
-    NoControl,
-)
-_CLASSES: dict[str, Any] = {
-    cls.__name__: cls
-    for group in (
-        (
-            Run,
-            Plant,
-            LDC,
-            QuadraticLoss,
-            HuberLoss,
-            NormBall,
-            PolicySet,
-            Box,
-            GainLimit,
-            Widened,
-            *_CONTROLLERS,
-        ),
-        (
-            Settings,
-            Warmup,
-            Estimator,
-            RunningMoments,
-            LaggedSums,
-            Filter,
-            Model,
-            Innovations,
-            Epoch,
-            Intervention,
-        ),
-        (Step, Tape, Memory, Descent, Linear, Factors),
-    )
-    for cls in group
-}
-_REBUILT = {"_tables": {"dict": {}}, "_program": None}  # caches, stored empty
+_CONTROLLERS = (AdaptOn, KnownModel, ExploreThenCommit, CertaintyEquivalent, Optimistic, FixedController, NoControl)
+_PROBLEM = (Run, Plant, LDC, QuadraticLoss, HuberLoss, NormBall, PolicySet, Box, GainLimit, Widened)
+_LEARNING = (Settings, Warmup, Estimator, RunningMoments, LaggedSums, Filter, Model, Innovations, Epoch, Intervention)
+_COMPILED = (Step, Tape, Memory, Descent, Linear, Factors)
+_CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (*_CONTROLLERS, *_PROBLEM, *_LEARNING, *_COMPILED)}
+_REBUILT: dict[str, Any] = {"_tables": {"dict": {}}, "_program": None}  # caches, stored empty
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     def each(fields: dict[str, Any]) -> dict[str, Any]:
-        return {
-            name: _REBUILT[name] if name in _REBUILT else _encode(item, arrays)
-            for name, item in fields.items()
-        }
+        return {name: _REBUILT[name] if name in _REBUILT else _encode(item, arrays) for name, item in fields.items()}
 
     kind = type(value)
     if isinstance(value, np.generic):
@@ -109,17 +70,13 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if kind is CustomLoss:
         return {"code": "loss"}
     if _CLASSES.get(kind.__name__) is kind:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+        fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         kept = {
-            name: item
-            for name, item in fields.items()
-            if not isinstance(getattr(kind, name, None), cached_property)
+            name: item for name, item in fields.items() if not isinstance(getattr(kind, name, None), cached_property)
         }
         return {"class": kind.__name__, "fields": each(kept)}
     warnings.warn(
-        f"The {kind.__name__} is your own code and is not saved; it loads as None.",
-        AdaptOnWarning,
-        stacklevel=2,
+        f"The {kind.__name__} is your own code and is not saved; it loads as None.", AdaptOnWarning, stacklevel=2
     )
     return None
 

@@ -45,6 +45,4 @@ def check_writable(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise InputError(
-            f"Cannot write to the folder {folder}: {error.strerror}. Choose a writable one."
-        ) from None
+        raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose a writable one.") from None

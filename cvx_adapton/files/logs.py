@@ -57,9 +57,7 @@ def read_log(
     chosen_inputs, chosen_outputs = _columns(table, inputs), _columns(table, outputs)
     chosen = chosen_outputs + chosen_inputs
     if len(set(chosen)) < len(chosen):
-        raise InputError(
-            f"Column {table.names[max(chosen, key=chosen.count)]!r} is chosen twice. Choose it once."
-        )
+        raise InputError(f"Column {table.names[max(chosen, key=chosen.count)]!r} is chosen twice. Choose it once.")
     rows = np.column_stack([table.numbers(column) for column in chosen])
     clock = _find_clock(table, chosen) if time is None else _columns(table, time)[0]
     dt = None
@@ -67,12 +65,7 @@ def read_log(
         dt, jumps = _sample_time(table, clock)
         rows = np.insert(rows, jumps, np.nan, axis=0)
     y, u = np.split(rows, [len(chosen_outputs)], axis=1)
-    return Log(
-        y,
-        u,
-        dt,
-        *(tuple(table.names[column] for column in group) for group in (chosen_outputs, chosen_inputs)),
-    )
+    return Log(y, u, dt, *(tuple(table.names[column] for column in group) for group in (chosen_outputs, chosen_inputs)))
 
 
 def _plain(name: str) -> str:
@@ -97,15 +90,11 @@ def _column(table: Table, wanted: Column) -> int:
     name = str(wanted).strip()
     if re.fullmatch(r"-?\d+", name):
         if not 0 <= int(name) < len(table.names):
-            raise InputError(
-                f"There is no column {name}: {table.path} has columns 0 to {len(table.names) - 1}."
-            )
+            raise InputError(f"There is no column {name}: {table.path} has columns 0 to {len(table.names) - 1}.")
         return int(name)
     for form in (str, _plain, _bare):
         matches = [
-            index
-            for index, known in enumerate(table.names)
-            if form(known) == (name if form is str else _plain(name))
+            index for index, known in enumerate(table.names) if form(known) == (name if form is str else _plain(name))
         ]
         if len(matches) > 1:
             raise InputError(f"Columns {matches} of {table.path} are all called {name!r}. Choose by number.")
@@ -148,9 +137,7 @@ def _seconds(table: Table, column: int) -> Array:
                 warnings.simplefilter("ignore", UserWarning)  # pandas' remarks on the guesses made here
                 dates = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=True)
                 if (dates.isna() & (cells != "")).any():
-                    dates = pd.to_datetime(
-                        cells, dayfirst=dayfirst, errors="coerce", utc=True, format="mixed"
-                    )
+                    dates = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=True, format="mixed")
             readings.append((dates - dates.min()).dt.total_seconds().to_numpy())
 
     def faults(reading: Array) -> tuple[int, int]:
@@ -163,7 +150,7 @@ def _seconds(table: Table, column: int) -> Array:
     if (
         len(readings) == 2
         and faults(readings[0]) == faults(readings[1])
-        and not np.allclose(*readings, equal_nan=True)
+        and not np.allclose(readings[0], readings[1], equal_nan=True)
     ):
         raise table.error(0, column, "could be day-first or month-first. Write dates as year-month-day")
     unread = np.flatnonzero(np.isnan(readings[0]) & (cells != "").to_numpy())
@@ -181,9 +168,7 @@ def _sample_time(table: Table, column: int) -> tuple[float | None, Array]:
     if typical < 0:
         raise InputError(f"{name} of {table.path} runs backwards. Sort the rows from oldest to newest.")
     if typical == 0 or np.mean(steps == 0) > 0.05:
-        warnings.warn(
-            f"{name} is too coarse to give the sample time. Give dt yourself.", AdaptOnWarning, stacklevel=3
-        )
+        warnings.warn(f"{name} is too coarse to give the sample time. Give dt yourself.", AdaptOnWarning, stacklevel=3)
         return None, rows[:0]
     jumps = (steps > 1.5 * typical) | (steps <= 0)
     if jumps.any():

@@ -23,11 +23,7 @@ def read_mapping(path: PathLike) -> dict[str, Any]:
     if suffix == ".mat" or content.startswith(b"MATLAB"):
         return _read_mat(content, path)
     text = decode(content, path)
-    return (
-        parse_json(text, path)
-        if suffix == ".json" or text.lstrip().startswith("{")
-        else parse_toml(text, path)
-    )
+    return parse_json(text, path) if suffix == ".json" or text.lstrip().startswith("{") else parse_toml(text, path)
 
 
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
@@ -53,9 +49,7 @@ def parse_json(text: str, path: PathLike) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to hold matrices.") from None
     if not isinstance(value, dict):
-        raise InputError(
-            f'{path} must hold one JSON object, such as {{"A": [[0.5]], "B": [[1]], "C": [[1]]}}.'
-        )
+        raise InputError(f'{path} must hold one JSON object, such as {{"A": [[0.5]], "B": [[1]], "C": [[1]]}}.')
     return value
 
 
@@ -68,22 +62,10 @@ def read_npz(content: bytes, path: PathLike, limit: int) -> dict[str, Any]:
             return {name: arrays[name] for name in arrays.files}
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        ValueError,
-        RuntimeError,
-        MemoryError,
-    ) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, MemoryError) as error:
         if "pickle" in str(error):
-            raise InputError(
-                f"{path} holds Python objects, which are never loaded. Save plain arrays."
-            ) from None
-        raise InputError(
-            f"{path} is truncated, damaged or not an .npz file ({error}). Use an intact copy."
-        ) from None
+            raise InputError(f"{path} holds Python objects, which are never loaded. Save plain arrays.") from None
+        raise InputError(f"{path} is truncated, damaged or not an .npz file ({error}). Use an intact copy.") from None
 
 
 def _read_mat(content: bytes, path: PathLike) -> dict[str, Any]:
@@ -91,9 +73,7 @@ def _read_mat(content: bytes, path: PathLike) -> dict[str, Any]:
     from scipy.sparse import issparse
 
     try:
-        too_large = (
-            sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(content))) > MOST_BYTES
-        )
+        too_large = sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(content))) > MOST_BYTES
         found = {} if too_large else loadmat(io.BytesIO(content))
     except NotImplementedError:
         raise InputError(f"{path} is a MATLAB v7.3 file. Save it again with the option -v7.") from None

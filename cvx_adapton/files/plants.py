@@ -1,6 +1,7 @@
 """Plant files and controller files."""
 
 import json
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -21,8 +22,10 @@ from .text import PathLike
 FORMAT_VERSION = 1
 _PLANT_KEYS = ("A", "B", "C", "D", "W", "V", "S", "Q", "R", "dt")
 _ALIASES = {"ts": "dt"}
-_DESCRIPTIVE = ("name", "source", "licence", "license", "description", "comment", "notes", "author", "date", "year",
-                "version", "format", "format_version", "inputs", "outputs", "states", "units", "identification", "id", "doi", "url")  # fmt: skip
+_DESCRIPTIVE = re.compile(
+    "[_$].*|name|source|licen[cs]e|description|comment|notes|author|date|year|version|format|format_version"
+    "|inputs|outputs|states|units|identification|id|doi|url"
+)
 
 
 def load_plant(path_or_name: PathLike) -> Plant:
@@ -49,9 +52,7 @@ def load_problem(path_or_name: PathLike) -> tuple[Plant, dict[str, Any]]:
         dt = found.pop("dt", np.ones(1))
         if dt.size != 1:
             raise InputError("dt must be one number.")
-        plant = Plant(
-            **found, dt=1.0 if dt.item() == -1 else dt.item()
-        )  # MATLAB's -1: discrete, time not given
+        plant = Plant(**found, dt=1.0 if dt.item() == -1 else dt.item())  # MATLAB's -1: discrete, time not given
         QuadraticLoss(weights["Q"], weights["R"]).check(plant.outputs, plant.inputs, 1)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -86,12 +87,7 @@ def matrices_of(owner: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def save_plant(plant: Plant, path: PathLike, **descriptions: Any) -> None:
-    content = {
-        "format_version": FORMAT_VERSION,
-        **matrices_of(plant, "ABCWVS"),
-        "dt": plant.dt,
-        **descriptions,
-    }
+    content = {"format_version": FORMAT_VERSION, **matrices_of(plant, "ABCWVS"), "dt": plant.dt, **descriptions}
     lines = [f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in content.items()]
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
@@ -108,20 +104,14 @@ def _matrices(raw: dict[str, Any], keys: tuple[str, ...], required: str) -> dict
         if name not in spelling:
             # Text describes the plant. Numbers under an unknown name were meant to have an effect.
             near_miss = len(name) > 1 and get_close_matches(name, spelling, cutoff=0.6)
-            if (
-                name not in _DESCRIPTIVE
-                and not name.startswith(("_", "$"))
-                and (_is_numeric(value) or (near_miss and not isinstance(value, str)))
-            ):
+            if not _DESCRIPTIVE.fullmatch(name) and (_is_numeric(value) or (near_miss and not isinstance(value, str))):
                 raise unknown("key", given, keys)
         elif spelling[name] in found:
             raise InputError(f"{spelling[name]} is given twice, in different spellings. Keep one.")
         elif value is not None:
             found[spelling[name]] = numbers(value, given)
     if missing := [key for key in required if key not in found]:
-        raise InputError(
-            f"{', '.join(missing)} not found. The file needs {', '.join(required)} at its top level."
-        )
+        raise InputError(f"{', '.join(missing)} not found. The file needs {', '.join(required)} at its top level.")
     for key in found.keys() & set("WVQR"):
         found[key] = found[key].squeeze() if 1 in found[key].shape else found[key]
     if "A" in found:

@@ -19,7 +19,12 @@ _SAMPLE = 400  # lines from which the layout is judged
 _COMMENT = ("#", "%", "//")
 _NUMBER = re.compile(r"[+\-−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eEdD][+\-−]?\d+)?")
 _DATE = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T,].*)?|\d+:\d\d.*|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}.*|[A-Za-z]{3,9} \d{1,2},? \d{4}.*"
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T,].*)?|\d+:\d\d.*"
+    r"|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}.*|[A-Za-z]{3,9} \d{1,2},? \d{4}.*"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%1]?|[mkµuMcd]?(s|V|A|W|m|g|N|Pa|Hz|J|K|l|L|bar)"
+    r"|sec|min|h|deg.*|°.*|rad|rpm|C|F|psi|volts?|units?|.*/.*"
 )
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?")
 
@@ -59,11 +64,7 @@ class Table:
                     return values
             except ValueError:
                 pass
-        cells = (
-            self.cells(column)
-            .str.replace("−", "-")
-            .str.replace(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", regex=True)
-        )
+        cells = self.cells(column).str.replace("−", "-").str.replace(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", regex=True)
         if self._decimal is None and (doubtful := cells.str.contains(",")).any():
             problem = "may have a decimal comma or a thousands separator. Give the decimal mark"
             raise self.error(int(doubtful.argmax()), column, problem)
@@ -73,13 +74,9 @@ class Table:
         if self._decimal == ",":
             cells = cells.str.replace(".", "!").str.replace(",", ".")  # a stray point must not pass
         gap = cells.str.lower().isin(_GAPS).to_numpy()
-        wrong = np.flatnonzero(
-            ~np.isfinite(pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float)) & ~gap
-        )
+        wrong = np.flatnonzero(~np.isfinite(pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float)) & ~gap)
         if len(wrong):
-            problem = (
-                "is text, or not a finite number like the others. Correct it, or empty the cell to mark a gap"
-            )
+            problem = "is text, or not a finite number like the others. Correct it, or empty the cell to mark a gap"
             raise self.error(int(wrong[0]), column, problem)
         return np.where(gap, "nan", cells.to_numpy(dtype=object)).astype(float)
 
@@ -89,9 +86,7 @@ def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = " ".join(line.split())
     try:
-        cells = [
-            cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        ]
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return [line]
     while cells and not cells[-1]:
@@ -145,9 +140,7 @@ def read_table(path: PathLike, decimal: str | None = None, encoding: str | None 
     values = [sum(map(_is_value, row)) for row in sample]
     widths = Counter(len(row) for row, found in zip(sample, values, strict=True) if found > 1)
     if not widths:
-        raise InputError(
-            f"{path} has no rows with two or more numbers. Save it as CSV, TSV or blank-separated text."
-        )
+        raise InputError(f"{path} has no rows with two or more numbers. Save it as CSV, TSV or blank-separated text.")
     usual = Counter(found for found in values if found > 1).most_common(1)[0][0]
 
     def is_data(index: int) -> bool:
@@ -164,13 +157,12 @@ def read_table(path: PathLike, decimal: str | None = None, encoding: str | None 
 
     first = next(index for index in range(len(sample)) if is_data(index) or index == len(sample) - 1)
     width = max(
-        size
-        for size, rows in widths.items()
-        if rows > widths.total() / 10 or size == widths.most_common(1)[0][0]
+        size for size, rows in widths.items() if rows > widths.total() / 10 or size == widths.most_common(1)[0][0]
     )
     if width > MOST_COLUMNS:
         raise InputError(
-            f"{path} has {width:,} columns, above the limit of {MOST_COLUMNS:,}. Is it transposed? Time must run down the rows."
+            f"{path} has {width:,} columns, above the limit of {MOST_COLUMNS:,}. "
+            "Is it transposed? Time must run down the rows."
         )
     names = _header(lines[: kept[first]], separator, width)
     if (
@@ -179,20 +171,14 @@ def read_table(path: PathLike, decimal: str | None = None, encoding: str | None 
         and sample[first] in ([str(i) for i in range(width)], ["", *map(str, range(width - 1))])
     ):
         names, first = sample[first], first + 1  # pandas' default header
-    joined = (
-        separator == " "
-        and len(sample[first]) > 1
-        and all(_DATE.fullmatch(cell) for cell in sample[first][:2])
-    )
+    joined = separator == " " and len(sample[first]) > 1 and all(_DATE.fullmatch(cell) for cell in sample[first][:2])
     width = max(width, len(names or ()))
     mark = choice(decimal, "decimal mark", ".,") if decimal else _decimal_mark(sample[first:], separator)
     cells, numbers = _body(path, lines, kept[first:], separator, width)
     if joined and (short := _header(lines[: kept[first]], separator, width - 1)) and len(short) < width:
         cells[1], names = cells[0] + " " + cells[1], short  # a date and a time under one name
         cells, width = cells.iloc[:, 1:].set_axis(range(width - 1), axis=1), width - 1
-    labels = [
-        name or str(index) for index, name in enumerate((names or []) + [""] * (width - len(names or ())))
-    ]
+    labels = [name or str(index) for index, name in enumerate((names or []) + [""] * (width - len(names or ())))]
     return Table(path, labels, names is not None, cells, numbers, mark)
 
 
@@ -207,10 +193,7 @@ def _header(above: list[str], separator: str, width: int) -> list[str] | None:
             options = re.findall(r"\S+(?: ?[(\[].*?[)\]])?", text), re.split(r"\s{2,}|\t", text)
             row = next((option for option in options if len(option) == width), row)
         fits = len(row) == width or (
-            separator != " "
-            and not commented
-            and text.count(separator) >= width - 1
-            and sum(map(bool, row)) > 1
+            separator != " " and not commented and text.count(separator) >= width - 1 and sum(map(bool, row)) > 1
         )
         if (
             fits
@@ -226,13 +209,10 @@ def _header(above: list[str], separator: str, width: int) -> list[str] | None:
 
 
 def _are_units(row: list[str]) -> bool:
-    known = r"[(\[].*[)\]]|[-%1]?|[mkµuMcd]?(s|V|A|W|m|g|N|Pa|Hz|J|K|l|L|bar)|sec|min|h|deg.*|°.*|rad|rpm|C|F|psi|volts?|units?|.*/.*"
-    return sum(bool(re.fullmatch(known, cell)) for cell in row) > len(row) / 2
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
 
 
-def _body(
-    path: PathLike, lines: list[str], kept: list[int], separator: str, width: int
-) -> tuple[pd.DataFrame, Array]:
+def _body(path: PathLike, lines: list[str], kept: list[int], separator: str, width: int) -> tuple[pd.DataFrame, Array]:
     """The data's cells as text, and each row's line number."""
     rows, numbers, padding = [], [], f" \t{separator}"
     for number in kept:

@@ -30,9 +30,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if size > limit:
-        raise InputError(
-            f"{path} is larger than the limit of {limit // 2**20:,} MB for such a file. Split or trim it."
-        )
+        raise InputError(f"{path} is larger than the limit of {limit // 2**20:,} MB for such a file. Split or trim it.")
     if not size:
         raise InputError(f"{path} is empty.")
     return content

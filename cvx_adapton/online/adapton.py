@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import Array, choice, positive
 from .._errors import AdaptOnWarning, DivergenceError, InputError, SolveError
 from ..convex.program import Program
-from ..convex.quadratic import minimise
+from ..convex.quadratic import Quadratic, minimise
 from ..convex.sets import METHODS, PolicySet, as_set
 from ..sysid.regression import Regression
 from . import kernels, steps
@@ -63,10 +63,7 @@ class AdaptOn(Learner):
     ) -> None:
         self.policy_set = as_set(policy_set)
         length, p, m = policy_set.shape
-        self._rule, self._projection = (
-            choice(step, "step", steps.RULES),
-            choice(projection, "projection", METHODS),
-        )
+        self._rule, self._projection = (choice(step, "step", steps.RULES), choice(projection, "projection", METHODS))
         self._alpha = None if strong_convexity is None else positive(strong_convexity, "strong_convexity")
         if self._alpha and step != "paper":
             raise InputError('strong_convexity applies only to step="paper". Leave it out.')
@@ -78,9 +75,7 @@ class AdaptOn(Learner):
         settings = Settings.parse(options, m, p, ["step", "projection", "strong_convexity"])
         lag_limit = policy_set._exciting_lag
         if lag_limit and (settings.arx_length or 0) > lag_limit:
-            raise InputError(
-                f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps."
-            )
+            raise InputError(f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps.")
         super().__init__(m, p, settings, length, lag_limit, self._extra_lags(settings))
         first = policy_set.project(np.zeros(policy_set.shape))
         self._step = self._step._replace(descent=new_descent(first, policy_set, projection == "closed-form"))
@@ -89,10 +84,7 @@ class AdaptOn(Learner):
         self._advised = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_program": None,
-        }  # a solved problem cannot be copied; it is rebuilt when needed
+        return {**vars(self), "_program": None}  # a solved problem cannot be copied; it is rebuilt when needed
 
     @property
     def policy(self) -> Array:
@@ -111,34 +103,44 @@ class AdaptOn(Learner):
     def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
         policy_set, hull = self.policy_set, self.policy_set._hull
         outlook, policy = Outlook(model, self._weight, policy_set.shape[0], evidence), self.policy
-        cost = outlook.cautious
-        if resuming or (evidence is not None and not loop_is_stable(evidence, model.markov, policy)):
-            policy = minimise(cost, policy_set)[0].reshape(policy_set.shape)
-            if evidence is not None and not loop_is_stable(evidence, model.markov, policy):
+        cost, objection = outlook.cautious, None
+        if evidence and not resuming:
+            if not loop_is_stable(evidence, model.markov, policy):
+                objection = "the learned policy would close an unstable loop"
+            elif self._would_suffer(cost, policy.ravel()):
+                objection = "the learned policy would do much worse under the new model"
+        if resuming or objection:
+            policy = self._best_under(cost, guarded=bool(evidence)).reshape(policy_set.shape)
+            if evidence and not loop_is_stable(evidence, model.markov, policy):
                 return False
-            if not resuming:
-                reason = "the learned policy would close an unstable loop"
-                self.interventions.append(
-                    Intervention(self.time, "restarted from the model's best policy", reason)
-                )
+            if objection:
+                self.interventions.append(Intervention(self.time, "restarted from the model's best policy", objection))
         descent = new_descent(policy, policy_set, self._projection == "closed-form")
         if self._rule == "newton":
             damping = 3 * cost.value(policy.ravel()) * policy.size * len(policy) / policy_set.radius**2
-            rate, offset, metric, preconditioner = steps.newton_rule(
-                cost.hessian, hull, model, self.time, damping
-            )
+            rate, offset, metric, preconditioner = steps.newton_rule(cost.hessian, hull, model, self.time, damping)
             self._metric, self._program = (metric, cost.constant), None
         else:
             preconditioner = np.zeros((0, 0)) if hull.basis is None else hull.basis @ hull.basis.T
             if self._rule == "paper":
                 rate, offset = steps.paper_rule(self._weight, model, self._alpha)
             else:
-                rate, offset = steps.gradient_rule(
-                    outlook.cost.hessian, hull, model, self.time, outlook.jitter(policy)
-                )
+                rate, offset = steps.gradient_rule(outlook.cost.hessian, hull, model, self.time, outlook.jitter(policy))
         descent = descent._replace(rate=rate, offset=offset, preconditioner=preconditioner)
         self._step = self._step._replace(law=kernels.POLICY, descent=descent)
         return True
+
+    def _best_under(self, cost: Quadratic, guarded: bool) -> Array:
+        """Of policies that the model can hardly tell apart, the guard prefers the small ones."""
+        ridge = guarded * 0.01 * cost.constant / self.policy_set.radius**2 * np.eye(len(cost.linear))
+        return minimise(Quadratic(cost.constant, cost.linear, cost.hessian + ridge), self.policy_set)[0]
+
+    def _would_suffer(self, cost: Quadratic, policy: Array) -> bool:
+        """Whether the policy, tuned to the old model, would cost far more than it has been and than it need."""
+        recent = self._estimator.recent[-(self.time - self.epochs[-1].start) :]
+        expected = cost.value(policy) - 0.1 * cost.constant
+        paid = np.einsum("ti,ti->", recent @ self._weight, recent) / len(recent)
+        return expected > 1.25 * paid and expected > 1.25 * cost.value(self._best_under(cost, guarded=True))
 
     def _after_steps(self, status: int) -> None:
         descent = self._step.descent
@@ -201,6 +203,4 @@ class AdaptOn(Learner):
         epoch.closed_form_difference = difference
         epoch.solver_seconds += time.perf_counter() - started
         if difference > 1e-4 * policy_set.radius:
-            raise SolveError(
-                f'The closed form differs from CVXPY by {difference:.1e}. Use projection="cvxpy".'
-            )
+            raise SolveError(f'The closed form differs from CVXPY by {difference:.1e}. Use projection="cvxpy".')

@@ -31,10 +31,7 @@ class CertaintyEquivalent(Learner):
     """
 
     def __init__(self, *, inputs: int, outputs: int, **options: Any) -> None:
-        p, m = (
-            count(inputs, "inputs", most=_limits.CHANNELS),
-            count(outputs, "outputs", most=_limits.CHANNELS),
-        )
+        p, m = (count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS))
         super().__init__(m, p, Settings.parse({"updates": 1, **options}, m, p))
 
     @property
@@ -54,14 +51,10 @@ class CertaintyEquivalent(Learner):
         optimum = self._optimum(model.system)
         if optimum is None:
             if evidence is None:
-                raise SolveError(
-                    "the model is unstable or has no LQG controller. Turn the guard on, or probe longer."
-                )
+                raise SolveError("the model is unstable or has no LQG controller. Turn the guard on, or probe longer.")
             return False
         if evidence is not None:
-            taps = optimum.controller.to_dfc(
-                model.system._plant(), 2 * (len(model.markov) + len(model.noise))
-            )
+            taps = optimum.controller.to_dfc(model.system._plant(), 2 * (len(model.markov) + len(model.noise)))
             if not loop_is_stable(evidence, model.markov, taps):
                 return False
         # Start the controller's state where its Kalman predictor would be after the recent data.

@@ -56,19 +56,11 @@ class Estimator:
     """Running sums of all the data, and enough recent rows to recompute nature's output under any model."""
 
     def __init__(
-        self,
-        outputs: int,
-        inputs: int,
-        settings: Settings,
-        taps: int,
-        lag_limit: int | None,
-        kept_lags: int = 0,
+        self, outputs: int, inputs: int, settings: Settings, taps: int, lag_limit: int | None, kept_lags: int = 0
     ) -> None:
         self.settings = settings
         needed = fewest_lags(settings.order or 1, outputs, settings.identification)
-        self.most_lags = settings.arx_length or max(
-            needed, lag_limit or max(MOST_LAGS, 2 * (settings.order or 0))
-        )
+        self.most_lags = settings.arx_length or max(needed, lag_limit or max(MOST_LAGS, 2 * (settings.order or 0)))
         self.sums = RunningMoments(outputs, inputs, max(self.most_lags, kept_lags))
         self.recent = np.zeros((0, outputs + inputs))
         self._kept = 2 * (settings.markov_length or MOST_MARKOV) + taps

@@ -41,8 +41,5 @@ class NoControl(FixedController):
     """``u = 0``."""
 
     def __init__(self, *, inputs: int, outputs: int) -> None:
-        shape = (
-            count(inputs, "inputs", most=_limits.CHANNELS),
-            count(outputs, "outputs", most=_limits.CHANNELS),
-        )
+        shape = (count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS))
         super().__init__(LDC.static(np.zeros(shape)))

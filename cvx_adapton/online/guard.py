@@ -20,9 +20,7 @@ def loop_is_stable(evidence: Regression, markov: Array, taps: Array) -> bool:
     size = 1 << (2 * (len(regression) + len(markov) + len(taps))).bit_length()
     for _ in range(4):
         plant, G, M = (np.fft.rfft(series, size, axis=0) for series in (regression, markov, taps))
-        loop = np.concatenate(
-            [np.eye(m, m + p) - plant, np.concatenate([-M, np.eye(p) + M @ G], axis=2)], axis=1
-        )
+        loop = np.concatenate([np.eye(m, m + p) - plant, np.concatenate([-M, np.eye(p) + M @ G], axis=2)], axis=1)
         direction = np.linalg.slogdet(loop).sign
         turns = np.angle(direction[1:] * direction[:-1].conj())
         if np.abs(turns).max() < np.pi / 2:  # the grid resolves the curve

@@ -65,13 +65,9 @@ class Intervention:
 def as_measurement(y: ArrayLike, outputs: int | None) -> Array:
     measured = np.atleast_1d(numbers(y, "The measurement y"))
     if measured.ndim != 1 or len(measured) != (outputs or len(measured)):
-        raise InputError(
-            f"y has shape {measured.shape} but must be ({outputs or 'outputs'},): one step's outputs."
-        )
+        raise InputError(f"y has shape {measured.shape} but must be ({outputs or 'outputs'},): one step's outputs.")
     if np.abs(measured).max() > 1e100:
-        raise InputError(
-            "The measurement y is above 1e100. Check the sensor, or whether the loop has diverged."
-        )
+        raise InputError("The measurement y is above 1e100. Check the sensor, or whether the loop has diverged.")
     return measured
 
 
@@ -132,9 +128,7 @@ class Learner(ABC):
         check_turn(True, self._acted)
         if not self.time:
             if self._seed is None:  # so that runs on different noise also probe differently
-                self._seed = zlib.crc32(
-                    np.array2string(measured, formatter={"all": "{:.4e}".format}).encode()
-                )
+                self._seed = zlib.crc32(np.array2string(measured, formatter={"all": "{:.4e}".format}).encode())
             self._draw_noise()
         kernels.act(self._step, self.time, measured, u)
         self._acted = True
@@ -196,9 +190,7 @@ class Learner(ABC):
         if self._step.law == kernels.PROBING:
             scale = self._probe.scale
         elif settings.dither:
-            scale = (
-                settings.dither * (block * BLOCK + 1.0 + np.arange(BLOCK)[:, None]) ** -settings.dither_decay
-            )
+            scale = settings.dither * (block * BLOCK + 1.0 + np.arange(BLOCK)[:, None]) ** -settings.dither_decay
         else:
             noise[:] = 0.0
             return
@@ -255,9 +247,7 @@ class Learner(ABC):
         steps = int(max(self.warmup or 0, 200) / 2 * 1.5**self._fallbacks)
         self._fallbacks += 1
         self._event, self._step = self.time + steps, self._step._replace(law=kernels.PROBING)
-        self.interventions.append(
-            Intervention(self.time, f"probed without feedback for {steps:,} steps", reason)
-        )
+        self.interventions.append(Intervention(self.time, f"probed without feedback for {steps:,} steps", reason))
 
     def _after_steps(self, status: int) -> None:  # noqa: B027
         """A hook for work that follows every stretch of steps."""

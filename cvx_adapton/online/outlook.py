@@ -24,9 +24,7 @@ class Outlook:
 
     def __init__(self, model: Model, weight: Array, length: int, regression: Regression | None) -> None:
         self._weight = weight
-        self._spectra = Spectra(
-            model.markov, model.noise, length, 2 * regression.moments.lags if regression else 0
-        )
+        self._spectra = Spectra(model.markov, model.noise, length, 2 * regression.moments.lags if regression else 0)
         self.cost = self.cautious = self._spectra.cost(weight)
         if regression:
             doubt = self._spectra.hessian(self._error_weight(regression))

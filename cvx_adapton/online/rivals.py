@@ -24,9 +24,7 @@ class KnownModel(AdaptOn):
     exactly as AdaptOn would, which isolates the cost of model error.
     """
 
-    def __init__(
-        self, plant: Plant, policy_set: PolicySet, *, warmup: int | None = 0, **options: Any
-    ) -> None:
+    def __init__(self, plant: Plant, policy_set: PolicySet, *, warmup: int | None = 0, **options: Any) -> None:
         as_set(policy_set, as_plant(plant).inputs, plant.outputs)
         super().__init__(policy_set, warmup=None if warmup == 0 else warmup, **{**options, "guard": False})
         estimator = kalman(plant)
@@ -52,15 +50,11 @@ class ExploreThenCommit(AdaptOn):
         super().__init__(policy_set, **{**options, "updates": 1})
         length, warmup = self._settings.markov_length, self._settings.warmup
         if length and warmup and warmup <= length * (self.inputs + 1):
-            raise InputError(
-                f"{length} Markov parameters need a warm-up of over {length * (self.inputs + 1)} steps."
-            )
+            raise InputError(f"{length} Markov parameters need a warm-up of over {length * (self.inputs + 1)} steps.")
 
     def _extra_lags(self, settings: Settings) -> int:
         if (settings.markov_length or 0) > 8 * _OPEN_LOOP_LAGS:
-            raise InputError(
-                f"ExploreThenCommit fits at most {8 * _OPEN_LOOP_LAGS} Markov parameters. Use fewer."
-            )
+            raise InputError(f"ExploreThenCommit fits at most {8 * _OPEN_LOOP_LAGS} Markov parameters. Use fewer.")
         return settings.markov_length or _OPEN_LOOP_LAGS
 
     def _estimate(self) -> tuple[Model, Fit | None]:
@@ -68,7 +62,5 @@ class ExploreThenCommit(AdaptOn):
         affordable = max(1, min(len(model.markov) - 1, _OPEN_LOOP_LAGS, self.time // (8 * self.inputs)))
         length = self._settings.markov_length or affordable
         if self.time <= length * (self.inputs + 1):
-            raise InputError(
-                f"The warm-up of {self.time} steps is too short for markov_length. Give a longer one."
-            )
+            raise InputError(f"The warm-up of {self.time} steps is too short for markov_length. Give a longer one.")
         return replace(model, markov=markov_least_squares(self._estimator.sums.moments(length))), fit

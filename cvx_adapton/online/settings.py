@@ -30,9 +30,7 @@ class Settings:
     seed: int | None = None
 
     @classmethod
-    def parse(
-        cls, options: dict[str, Any], outputs: int, inputs: int, also: Sequence[str] = ()
-    ) -> "Settings":
+    def parse(cls, options: dict[str, Any], outputs: int, inputs: int, also: Sequence[str] = ()) -> "Settings":
         """Checked settings, in plain Python types. ``also`` names the caller's own options, for suggestions."""
         names = [field.name for field in fields(cls)]
         for name in options:
@@ -57,16 +55,10 @@ class Settings:
         if not isinstance(self.guard, bool):
             raise InputError(f"guard must be True or False, not {self.guard!r}.")
         self._check_updates()
-        if self.arx_length and self.arx_length < (
-            needed := fewest_lags(self.order or 1, outputs, self.identification)
-        ):
-            raise InputError(
-                f"arx_length is {self.arx_length}, too short for the order. Use at least {needed}."
-            )
+        if self.arx_length and self.arx_length < (needed := fewest_lags(self.order or 1, outputs, self.identification)):
+            raise InputError(f"arx_length is {self.arx_length}, too short for the order. Use at least {needed}.")
         if self.warmup and self.warmup < (least := self.fewest_samples(outputs, inputs)):
-            raise InputError(
-                f"A warm-up of {self.warmup} steps is too short to fit a model. Use at least {least}."
-            )
+            raise InputError(f"A warm-up of {self.warmup} steps is too short to fit a model. Use at least {least}.")
         return self
 
     def fewest_samples(self, outputs: int, inputs: int) -> int:

@@ -16,7 +16,7 @@ BLOCK = 4096
 def new_memory(markov: Array, parameters: int) -> Memory:
     depth, m, p = markov[1:].shape
     return Memory(
-        *writable(markov[1:].transpose(1, 2, 0)),
+        markov=np.array(markov[1:].transpose(1, 2, 0), order="C"),
         inputs=np.zeros((p, 2 * depth)),
         natures=np.zeros((m, 2 * depth)),
         features=np.zeros((m + p, 2 * parameters)),
@@ -76,11 +76,7 @@ def is_consistent(step: Step, outputs: int, inputs: int) -> bool:
         preconditioner=np.zeros([policy.size * bool(step.descent.preconditioner.size)] * 2)
     )
     expected = Step(
-        0,
-        fresh.tape,
-        new_memory(np.zeros((depth + 1, outputs, inputs)), parameters),
-        descent,
-        new_linear(ldc),
+        0, fresh.tape, new_memory(np.zeros((depth + 1, outputs, inputs)), parameters), descent, new_linear(ldc)
     )
 
     def shapes(node: object) -> object:

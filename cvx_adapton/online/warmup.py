@@ -5,6 +5,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from ..convex.quadratic import free_minimiser
+from ..sysid.refinement import shrink_unseen_inputs
 from .estimator import Estimator, Model
 from .outlook import Outlook
 from .settings import Settings
@@ -29,19 +30,18 @@ class Warmup:
     def __init__(self, settings: Settings, outputs: int, inputs: int) -> None:
         self._settings, self._outputs = settings, outputs
         self._sizing = settings.excitation is None
-        self.scale = (
-            np.zeros(inputs) if settings.excitation is None else np.ones(inputs) * settings.excitation
-        )
+        self.scale: Array = np.zeros(inputs) if settings.excitation is None else np.ones(inputs) * settings.excitation
         self._limit = np.ones(inputs) * (settings.excitation_limit or np.inf) / 2
         self._rungs_left = _RUNGS if self._sizing else 0
         self._quiet_cost = 0.0
         self._top = np.zeros(inputs)
+        self._fewest = 2 * settings.fewest_samples(outputs, inputs)
         self._first_fit = 8 * (outputs + inputs)
         self.next_review = self._due(_LISTEN if self._sizing else self._first_fit)
 
     def _due(self, time: int) -> int:
         if self._settings.warmup is None:
-            return time
+            return min(time, max(_LONGEST, self._fewest))
         return min(time, self._settings.warmup) if self._sizing else self._settings.warmup
 
     def review(self, estimator: Estimator, weight: Array) -> bool:
@@ -56,23 +56,21 @@ class Warmup:
         fit = estimator.fit(provisional=True)
         model = Model.of(fit.model, most=time // 2)
         growth = self._resize(model, weight)
-        steady, unseen = growth.max() <= 2, growth.min() > 1.3 and time < 2 * _SHORTEST
         self.next_review = self._due(time + time // 3)
-        if unseen:  # noise stopped the climb, not a response: go on with it
+        unseen = not shrink_unseen_inputs(fit.model, fit.regression.moments).B.any()
+        if unseen and growth.min() > 1.3 and time < 2 * _SHORTEST:  # noise stopped the climb: go on with it
             self._rungs_left = max(0, int(np.log(np.min(self._top / self.scale)) / np.log(4)))
             if self._rungs_left:
                 self.next_review = self._due(time + _RUNG)
-        if self._settings.warmup is not None:
+        if self._settings.warmup is not None or time < max(_SHORTEST, self._fewest):
             return False
-        least = self._settings.fewest_samples(self._outputs, len(self.scale))
         outlook = Outlook(model, weight, max(2, min(12, 256 // model.markov[0].size)), fit.regression)
-        idle, (hoped, safe) = (
-            outlook.cost.constant,
-            (cost.value(free_minimiser(cost)) for cost in (outlook.cost, outlook.cautious)),
+        hoped, safe = (
+            1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
         )
-        trusted = safe - hoped <= _DOUBT * (idle - hoped) + 0.002 * idle
-        enough = steady and trusted and model.stable and time >= max(_SHORTEST, 2.5 * len(model.markov))
-        return time >= 2 * least and (enough or time >= _LONGEST)
+        trusted = hoped - safe <= _DOUBT * hoped + 0.002 and model.stable and growth.max() <= 2
+        # A small gain takes long to tell from none, and a slow response takes long to see.
+        return time >= _LONGEST or (trusted and time >= max(150 / max(safe, 0.06), 2.5 * len(model.markov)))
 
     def _climb(self, rows: Array, weight: Array) -> None:
         m = self._outputs
@@ -85,9 +83,7 @@ class Warmup:
                     "The warm-up cannot size its input: that needs a cost on every input, and outputs that "
                     "cost something when left alone. Give excitation=, the input's standard deviation."
                 )
-            self._top = np.minimum(
-                self._limit, np.sqrt(_PROBING_COST * self._quiet_cost / (len(price) * price))
-            )
+            self._top = np.minimum(self._limit, np.sqrt(_PROBING_COST * self._quiet_cost / (len(price) * price)))
             self.scale = self._top / 2 / 4.0**self._rungs_left
         elif costs[-_RUNG:].mean() > 6 * costs[:-_RUNG].mean():
             self.scale, self._rungs_left = self.scale / 2, 0
@@ -102,5 +98,6 @@ class Warmup:
         idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
         price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
         target = np.minimum(self._limit, np.sqrt(_PROBING_COST * idle / (len(price) * price)))
+        target = np.minimum(target, 5 * self.scale)
         growth, self.scale = target / self.scale, target
         return growth

@@ -32,9 +32,7 @@ def growth_of(seeds: Seeds, rival: str) -> Growth | None:
     curves, runs = regrets(seeds, rival), finished(seeds)
     if curves is None:
         return None
-    return growth(
-        runs[0].times, curves, start=max(runs[0].times[-1] / 100, *(4 * run.warmup for run in runs))
-    )
+    return growth(runs[0].times, curves, start=max(runs[0].times[-1] / 100, *(4 * run.warmup for run in runs)))
 
 
 def paired(seeds: Seeds, baseline: Seeds) -> Array | None:
@@ -62,9 +60,7 @@ def summary_row(seeds: Seeds, baseline: Seeds) -> dict[str, Any]:
 def summary_table(labels: Sequence[str], rows: Sequence[dict[str, Any]]) -> str:
     lines = []
     for label, row in zip(labels, rows, strict=True):
-        rate = Growth(
-            *(row[f"growth_vs_hindsight_{name}"] for name in ("exponent", "low", "high", "verdict"))
-        )
+        rate = Growth(*(row[f"growth_vs_hindsight_{name}"] for name in ("exponent", "low", "high", "verdict")))
         runs = f"{row['runs']}" + f" ({row['failed']} FAILED, left out)" * bool(row["failed"])
         means = (
             with_error(row[name], row[f"{name}_se"])
@@ -72,15 +68,7 @@ def summary_table(labels: Sequence[str], rows: Sequence[dict[str, Any]]) -> str:
         )
         lines.append([label, runs, *means, row["interventions"], str(rate)])
     return text_table(
-        [
-            "controller",
-            "runs",
-            "regret vs M*",
-            "regret vs LQG",
-            "cost over first",
-            "guard",
-            "growth exponent vs M*",
-        ],
+        ["controller", "runs", "regret vs M*", "regret vs LQG", "cost over first", "guard", "growth exponent vs M*"],
         lines,
     )
 
@@ -110,13 +98,7 @@ def comparison_figure(controllers: Mapping[str, Seeds], title: str) -> Figure | 
         regret_scale(axis)
         axis.set_title(name, fontsize="medium")
     figure.legend(
-        *axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
     )
-    figure.suptitle(
-        f"{literal(title)}: means and 95% intervals over {len(baseline)} seeds", fontsize="medium"
-    )
+    figure.suptitle(f"{literal(title)}: means and 95% intervals over {len(baseline)} seeds", fontsize="medium")
     return figure

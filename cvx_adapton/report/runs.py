@@ -46,19 +46,13 @@ def gap_closed(runs: Sequence[Measurement], since: int) -> float:
     """The share of the gap between no control and LQG that was closed after checkpoint ``since``."""
     at = runs[0].times.index(since)
     idle, cost, best = (
-        np.sum(totals(runs, name)[:, -1] - totals(runs, name)[:, at])
-        for name in ("no_control", "cost", "lqg")
+        np.sum(totals(runs, name)[:, -1] - totals(runs, name)[:, at]) for name in ("no_control", "cost", "lqg")
     )
     return float((idle - cost) / (idle - best))
 
 
 def run_table(runs: Sequence[Measurement]) -> str:
-    names = {
-        "no_control": "no control",
-        "cost": "AdaptOn",
-        "hindsight": "M* (best in hindsight)",
-        "lqg": "LQG",
-    }
+    names = {"no_control": "no control", "cost": "AdaptOn", "hindsight": "M* (best in hindsight)", "lqg": "LQG"}
     final, rows = {name: totals(runs, name)[:, -1] for name in names}, []
     for name, label in names.items():
         regrets = (
@@ -86,28 +80,17 @@ def run_figure(runs: Sequence[Measurement], lqg_taps: Array, title: str) -> Figu
     ):
         for run in runs:
             axis.plot(
-                *([epoch[field] for epoch in run.epochs] for field in ("start", key)),
-                ".-",
-                color=COLOURS[0],
-                alpha=0.6,
+                *([epoch[field] for epoch in run.epochs] for field in ("start", key)), ".-", color=COLOURS[0], alpha=0.6
             )
         axis.set(title=f"{name}, by seed", xlabel="start of epoch", xscale="log")
     error.set_ylim(bottom=0)
     if any(epoch["excitation"] > 0 for run in runs for epoch in run.epochs):
         excitation.set_yscale("log")
-    learned, optimal = (
-        np.reshape(policy, (len(lqg_taps), -1)) for policy in (runs[0].policy or [], lqg_taps)
-    )
+    learned, optimal = (np.reshape(policy, (len(lqg_taps), -1)) for policy in (runs[0].policy or [], lqg_taps))
     for index in range(learned.shape[1]):
         colour = COLOURS[index % len(COLOURS)]
         taps.plot(optimal[:, index], color=colour, linewidth=1, label=None if index else "LQG")
-        taps.plot(
-            learned[:, index],
-            "o",
-            color=colour,
-            markersize=3.5,
-            label=None if index else "learned, first seed",
-        )
+        taps.plot(learned[:, index], "o", color=colour, markersize=3.5, label=None if index else "learned, first seed")
     taps.set(title="Taps, one colour per entry", xlabel="lag")
     taps.xaxis.set_major_locator(MaxNLocator(integer=True))
     taps.legend(fontsize="small")

@@ -54,7 +54,5 @@ def rendered(figure: Figure, kind: str) -> bytes:
 
     stream = io.BytesIO()
     with rc_context({"pdf.fonttype": 42}):  # journals refuse Type 3 fonts
-        figure.savefig(
-            stream, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None
-        )
+        figure.savefig(stream, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
     return stream.getvalue()

@@ -78,9 +78,7 @@ def run_study(
                 records[key_of(record["settings"])] = record
                 tell(len(records), len(jobs))
     if len({json.dumps(record["versions"], sort_keys=True) for record in records.values()}) > 1:
-        message = (
-            f"The runs in {folder} come from different library versions. For one version, use a new folder."
-        )
+        message = f"The runs in {folder} come from different library versions. For one version, use a new folder."
         warnings.warn(message, AdaptOnWarning, stacklevel=2)
     for note in {record["message"] for record in records.values() if record["status"] == "ok"} - {""}:
         warnings.warn(note, AdaptOnWarning, stacklevel=2)
@@ -105,13 +103,9 @@ def _collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> S
         for seed in seeds:
             record = records[key_of(arm.job | {"seed": seed})]
             by_seed[seed] = run = measurement_of(record)
-            empty = dict.fromkeys(
-                ["t", "regret_vs_hindsight", "regret_vs_lqg", "cost", "no_control_cost", "gap"]
-            )
+            empty = dict.fromkeys(["t", "regret_vs_hindsight", "regret_vs_lqg", "cost", "no_control_cost", "gap"])
             status = {"status": record["status"], "message": None if run else record["message"]}
-            rows += [
-                names | {"seed": seed} | row | status | swept for row in (curve_rows(run) if run else [empty])
-            ]
+            rows += [names | {"seed": seed} | row | status | swept for row in (curve_rows(run) if run else [empty])]
             failures += [] if run else [rows[-1]]
         rivals = runs.setdefault(arm.problem, {})
         rivals[arm.label] = by_seed
@@ -121,13 +115,12 @@ def _collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> S
         own = [(arm, row) for arm, row in zip(arms, summary, strict=True) if arm.problem == problem]
         job = own[0][0].job
         prior = ", sized from the true plant's LQG policy (prior knowledge)" * own[0][0].sized_from_lqg
-        title = f"{printable(problem)}: {job['times'][-1]:,} steps; set of {job['set']['length']} taps and radius {job['set']['radius']:g}{prior}"
+        policies = f"set of {job['set']['length']} taps and radius {job['set']['radius']:g}{prior}"
+        title = f"{printable(problem)}: {job['times'][-1]:,} steps; {policies}"
         blocks.append(f"{title}\n{summary_table(list(rivals), [row for _, row in own])}")
     blocks.append("Means ± standard errors over seeds; growth exponents with 95% intervals.")
     blocks += [
-        printable(
-            f"{row['status']}: {row['plant']}, {row['controller']}, seed {row['seed']}: {row['message']}"
-        )
+        printable(f"{row['status']}: {row['plant']}, {row['controller']}, seed {row['seed']}: {row['message']}")
         for row in failures[:10]
     ]
     return StudyResult(rows, summary, failures, runs, "\n\n".join(blocks))
@@ -135,17 +128,13 @@ def _collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> S
 
 def _write(result: StudyResult, arms: list[Arm], seeds: list[int], folder: Path) -> None:
     """Under a lock, so that the files in a folder all come from one study."""
-    figures = {}
+    figures: dict[str, bytes] = {}
     for index, (problem, rivals) in enumerate(result.runs.items(), 1):
         if figure := comparison_figure(rivals, problem):
             stem = f"regret-{index}-{re.sub('[^A-Za-z0-9]+', '-', problem).strip('-')[:60]}"
             figures |= {f"{stem}.{kind}": rendered(figure, kind) for kind in ("png", "pdf")}
     listed = [
-        {
-            "problem": arm.problem,
-            "controller": arm.label,
-            "runs": [key_of(arm.job | {"seed": seed}) for seed in seeds],
-        }
+        {"problem": arm.problem, "controller": arm.label, "runs": [key_of(arm.job | {"seed": seed}) for seed in seeds]}
         for arm in arms
     ]
     manifest = {"format_version": FORMAT_VERSION, "seeds": seeds, "figures": list(figures), "arms": listed}

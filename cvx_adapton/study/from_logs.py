@@ -25,10 +25,7 @@ _ADVICE = {
     "poor": " Its free simulation misses the held-out data. Unless noise dominates the outputs, do not rely on it:"
     " record a longer log with more changes of the inputs.",
 }
-_CONVERSIONS = {
-    "delay": "every input acts one step later, which adds a state per input",
-    "drop": "D is left out",
-}
+_CONVERSIONS = {"delay": "every input acts one step later, which adds a state per input", "drop": "D is left out"}
 
 
 def _held_out(logs: list[Log], share: float, options: Table) -> Validation:
@@ -57,15 +54,13 @@ def identify_logs(
             "Add --convert delay (inputs act a step later) or --convert drop, or leave --feedthrough out."
         )
     plot = plot or (out and out.with_suffix(".png"))
-    if {path.resolve() for path in paths} & {path.resolve() for path in (out, plot) if path} or (
-        out and out == plot
-    ):
+    if {path.resolve() for path in paths} & {path.resolve() for path in (out, plot) if path} or (out and out == plot):
         raise InputError("An output would overwrite a log or the other output. Choose another name.")
     logs = [read_log(path, **reading) for path in paths]
     times = [log.dt for log in logs if log.dt]
     if times and max(times) > 1.02 * min(times):
         raise InputError(f"The logs have different sample times, {times}. Resample them to one.")
-    options = {"dt": times[0] if times else 1.0} | options
+    options = {"dt": times[0] if times else 1.0, **options}
     model = identify(y=[log.y for log in logs], u=[log.u for log in logs], **options)
     outputs, inputs, rows = logs[0].outputs, logs[0].inputs, sum(len(log.y) for log in logs)
 
@@ -78,12 +73,12 @@ def identify_logs(
     }
     values = [number(value, 3) for value in model.singular_values[: model.order + 5]]
     lines = [
-        printable(
-            f"{rows:,} rows, dt {model.dt:g}; inputs {', '.join(inputs)}; outputs {', '.join(outputs)}"
-        ),
-        f"Model: order {model.order}, {model.lags} lags, method {model.method}, spectral radius {facts['spectral_radius']:.4f}",
+        printable(f"{rows:,} rows, dt {model.dt:g}; inputs {', '.join(inputs)}; outputs {', '.join(outputs)}"),
+        f"Model: order {model.order}, {model.lags} lags, method {model.method}, "
+        f"spectral radius {facts['spectral_radius']:.4f}",
         f"Singular values: {'  '.join(values[: model.order])}  |  {'  '.join(values[model.order :])}",
-        f"Windows: {model.windows:,} used, {model.dropped_windows:,} left out at gaps. Excitation level {number(model.excitation, 3)}",
+        f"Windows: {model.windows:,} used, {model.dropped_windows:,} left out at gaps. "
+        f"Excitation level {number(model.excitation, 3)}",
         f"Offsets: outputs {model.y_offset.round(5).tolist()}, inputs {model.u_offset.round(5).tolist()}",
         "",
     ]
@@ -94,21 +89,14 @@ def identify_logs(
         lines.append(f"The model could not be validated, so treat it as poor. With the end held out: {error}")
     if validation:
         fits = {"one_step_fit": validation.one_step_fit, "simulation_fit": validation.simulation_fit}
-        facts |= {
-            name: [it if np.isfinite(it) else None for it in fit.tolist()] for name, fit in fits.items()
-        }
+        facts |= {name: [it if np.isfinite(it) else None for it in fit.tolist()] for name, fit in fits.items()}
         facts["quality"] = quality(validation)
         table = [[name, *(number(fit[k], 3) for fit in fits.values())] for k, name in enumerate(outputs)]
-        lines.append(
-            f"Fit (100 is perfect) on the last {len(validation.y):,} rows, of a model of this order fitted without them:"
-        )
+        lines.append(f"Fit (100 is perfect) on the last {len(validation.y):,} rows, of this order fitted without them:")
         lines += [text_table(["output", "one-step prediction", "free simulation"], table), ""]
         lines.append(f"The model is {facts['quality']}.{_ADVICE[facts['quality']]}")
     if plot:
-        write_bytes(
-            plot,
-            rendered(model_figure(model, validation, outputs), "pdf" if plot.suffix == ".pdf" else "png"),
-        )
+        write_bytes(plot, rendered(model_figure(model, validation, outputs), "pdf" if plot.suffix == ".pdf" else "png"))
         lines.append(f"Wrote the plot to {plot}.")
     refusal, facts["conversion"] = None, conversion if model.D.any() else None
     if out:
@@ -120,15 +108,11 @@ def identify_logs(
                 outputs=outputs,
                 identification=facts,
             )
-            lines += [
-                f"Feedthrough was converted: {_CONVERSIONS[name]}." for name in [facts["conversion"]] if name
-            ]
+            lines += [f"Feedthrough was converted: {_CONVERSIONS[name]}." for name in [facts["conversion"]] if name]
             lines.append(f"Wrote the plant, fitted to all rows and with its noise model, to {out}.")
         except InputError as error:
             refusal = error
     result = (
-        {"format_version": 1, "inputs": inputs, "outputs": outputs}
-        | facts
-        | matrices_of(model, [*"ABCDF", "Omega"])
+        {"format_version": 1, "inputs": inputs, "outputs": outputs} | facts | matrices_of(model, [*"ABCDF", "Omega"])
     )
     return result, "\n".join(lines), refusal

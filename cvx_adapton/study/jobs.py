@@ -41,18 +41,9 @@ def prepare(job: Job) -> Callable[..., Measurement]:
     plant, loss, noise = Plant(**job["plant"]), make_loss(job["loss"]), make_noise(job["noise"])
     check_scenario(plant, loss, job["times"][-1], job["seed"], noise)
     comparators, playable = make_sets(job["set"], plant)
-    controller = fresh_controller(
-        plant, make_controller(job["controller"], plant, loss, playable), job["times"][-1]
-    )
+    controller = fresh_controller(plant, make_controller(job["controller"], plant, loss, playable), job["times"][-1])
     return lambda progress=None: measure(
-        plant,
-        controller,
-        loss,
-        comparators,
-        np.array(job["times"]),
-        seed=job["seed"],
-        noise=noise,
-        progress=progress,
+        plant, controller, loss, comparators, np.array(job["times"]), seed=job["seed"], noise=noise, progress=progress
     )
 
 

@@ -19,13 +19,7 @@ from .recipes import Table, make_loss, make_sets, sized
 
 
 def check_lqg(
-    source: str,
-    weights: Table,
-    sizes: Table,
-    controller: Path | None,
-    within: float | None,
-    steps: int,
-    seed: int,
+    source: str, weights: Table, sizes: Table, controller: Path | None, within: float | None, steps: int, seed: int
 ) -> tuple[dict[str, Any], str]:
     """The results as an object and as text."""
     if within is not None and controller is None:
@@ -34,24 +28,14 @@ def check_lqg(
     plant, in_file = load_problem(source)
     loss, steps = make_loss(in_file | weights), count(steps, "steps", least=10_000)
     optimum, idle = lqg(plant, loss), no_control_cost(plant, loss)
-    result: dict[str, Any] = {
-        "format_version": 1,
-        "plant": source,
-        "lqg_cost": optimum.cost,
-        "no_control_cost": idle,
-    }
+    result: dict[str, Any] = {"format_version": 1, "plant": source, "lqg_cost": optimum.cost, "no_control_cost": idle}
     if controller:
         own = load_controller(controller)
         radius = spectral_radius(loop_matrices(plant, own)[0])
         cost = average_cost(plant, own, loss) if radius < 1 - 1e-12 else None
         excess = None if cost is None else cost / (optimum.cost or 1.0) - bool(optimum.cost)
         passed = excess is not None and bool(excess <= allowed)
-        result["own_controller"] = {
-            "cost": cost,
-            "excess": excess,
-            "spectral_radius": radius,
-            "passed": passed,
-        }
+        result["own_controller"] = {"cost": cost, "excess": excess, "spectral_radius": radius, "passed": passed}
     policies = make_sets(sized(sizes, plant, loss), plant)[0]
     taps = optimum.controller.to_dfc(plant, policies.shape[0])
     with one_thread():
@@ -80,15 +64,9 @@ def _text(result: dict[str, Any]) -> str:
     best, idle, policies = result["lqg_cost"], result["no_control_cost"], result["set"]
     lines = [f"{result['plant']}: LQG costs {best:.10g} per step; no control costs {idle:.10g}."]
     if idle - best <= NOTHING_TO_GAIN * idle:
-        lines.append(
-            f"LQG is within {NOTHING_TO_GAIN:.0%} of no control: there is nothing to gain on this plant."
-        )
+        lines.append(f"LQG is within {NOTHING_TO_GAIN:.0%} of no control: there is nothing to gain on this plant.")
     for name, key in (("State feedback gain K (u = -K x)", "K"), ("Kalman predictor gain F", "F")):
-        lines += [
-            "",
-            f"{name}:",
-            np.array2string(np.array(result[key]), precision=5, threshold=60, max_line_width=110),
-        ]
+        lines += ["", f"{name}:", np.array2string(np.array(result[key]), precision=5, threshold=60, max_line_width=110)]
     rows = [
         [it["route"], f"{it['cost']:.10g}", number(it["tolerance"], 2), "pass" if it["passed"] else "FAIL"]
         for it in result["checks"]
@@ -103,13 +81,16 @@ def _text(result: dict[str, Any]) -> str:
     ]
     lines += ["", text_table(["the paper assumes", "measure", "value", ""], rows, left=2), ""]
     lines.append(
-        f"Set of {policies['length']} taps and radius {policies['radius']:g}{' (sized from LQG)' * policies['sized_from_lqg']}: "
-        f"LQG's first taps have norm {number(policies['lqg_norm'])} and lie {'inside' if policies['contains_lqg'] else 'OUTSIDE'} it.\n"
-        f"Cut to that length LQG costs {policies['truncated_lqg_cost']:.7g}; the set's best policy costs {policies['best_cost']:.7g}."
+        f"Set of {policies['length']} taps and radius {policies['radius']:g}"
+        f"{' (sized from LQG)' * policies['sized_from_lqg']}: "
+        f"LQG's first taps have norm {number(policies['lqg_norm'])} "
+        f"and lie {'inside' if policies['contains_lqg'] else 'OUTSIDE'} it.\n"
+        f"Cut to that length LQG costs {policies['truncated_lqg_cost']:.7g}; "
+        f"the set's best policy costs {policies['best_cost']:.7g}."
     )
     if own := result.get("own_controller"):
         if own["cost"] is None:
-            score = f"makes the loop unstable (spectral radius {own['spectral_radius']:.4g}). The sign convention is u = C s + D y"
+            score = f"makes the loop unstable (spectral radius {own['spectral_radius']:.4g}); the sign is u = C s + D y"
         else:
             score = f"costs {own['cost']:.10g}, {own['excess']:.3%} above the optimum"
         lines += ["", f"Your controller {score}.{' FAIL' * (not own['passed'])}"]

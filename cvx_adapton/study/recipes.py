@@ -68,9 +68,7 @@ def call(function: Callable[..., Any], options: Any, name: str) -> Any:
 
 def _of_kind(kinds: dict[str, Callable[..., Any]], table: Table, name: str) -> Any:
     options = dict(table)
-    return call(
-        kinds[choice(options.pop("kind", next(iter(kinds))), f"kind of {name}", kinds)], options, name
-    )
+    return call(kinds[choice(options.pop("kind", next(iter(kinds))), f"kind of {name}", kinds)], options, name)
 
 
 def make_loss(table: Table) -> Loss:
@@ -87,9 +85,7 @@ def sized(table: Table, plant: Plant, loss: Loss) -> Table:
     if "length" in table and "radius" in table:
         return table
     if loss.lqg_weights(plant.outputs, plant.inputs) is None:
-        raise InputError(
-            "This loss has no LQG optimum from which to size a set. Give the set's length and radius."
-        )
+        raise InputError("This loss has no LQG optimum from which to size a set. Give the set's length and radius.")
     ball = lqg_ball(plant, loss, table.get("length"))
     return {"length": ball.shape[0], "radius": ball.radius} | table
 
@@ -100,7 +96,7 @@ def make_sets(table: Table, plant: Plant) -> tuple[PolicySet, PolicySet]:
     for key, add in _PIECES.items():
         if key in table:
             policies = add(policies, table[key])
-    length, r = table.get("learner_length", table["length"]), positive(table.get("r", 0), "r", zero=True)
+    length, r = table.get("learner_length", policies.shape[0]), positive(table.get("r", 0), "r", zero=True)
     return policies, policies.expand(length, r) if r or length != table["length"] else policies
 
 

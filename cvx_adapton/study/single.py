@@ -14,15 +14,7 @@ from ..evaluation.regret import checkpoints
 from ..evaluation.stream import Measurement
 from ..files.atomic import check_writable, write_bytes, write_text
 from ..files.plants import load_problem, matrices_of
-from ..report.runs import (
-    NOTHING_TO_GAIN,
-    curve_rows,
-    gap_closed,
-    mean_and_error,
-    run_figure,
-    run_table,
-    totals,
-)
+from ..report.runs import NOTHING_TO_GAIN, curve_rows, gap_closed, mean_and_error, run_figure, run_table, totals
 from ..report.style import rendered
 from ..report.tables import csv_text, number
 from .jobs import prepare, versions
@@ -49,10 +41,7 @@ def run_single(
     loss, late = make_loss(weights := in_file | weights), steps - steps // 4
     optimum, idle, policies = lqg(plant, loss), no_control_cost(plant, loss), sized(sizes, plant, loss)
     job = {"plant": matrices_of(plant, "ABCWVS"), "loss": weights, "set": policies, "noise": {}}
-    job |= {
-        "controller": {"kind": "adapton", **options},
-        "times": np.union1d(checkpoints(steps), [late]).tolist(),
-    }
+    job |= {"controller": {"kind": "adapton", **options}, "times": np.union1d(checkpoints(steps), [late]).tolist()}
     learner = make_controller(job["controller"], plant, loss, make_sets(policies, plant)[1])
     prepare(job | {"seed": first_seed})
     check_writable(folder)
@@ -80,34 +69,22 @@ def run_single(
             {"seed": s} | {name: getattr(run, name) for name in chosen_by_learner} for s, run in done.items()
         ]
         write_text(
-            folder / "curves.csv",
-            csv_text([{"seed": s} | row for s, run in done.items() for row in curve_rows(run)]),
+            folder / "curves.csv", csv_text([{"seed": s} | row for s, run in done.items() for row in curve_rows(run)])
         )
         write_text(folder / "run.json", json.dumps(summary, indent=1, allow_nan=False))
     taps = optimum.controller.to_dfc(plant, learner.policy_set.shape[0])
     write_bytes(folder / "run.png", rendered(run_figure(runs, taps, Path(source).stem), "png"))
     return summary, _text(
-        summary,
-        runs,
-        f"{source}: {plant.states} states, {plant.inputs} inputs, {plant.outputs} outputs",
-        folder,
+        summary, runs, f"{source}: {plant.states} states, {plant.inputs} inputs, {plant.outputs} outputs", folder
     )
 
 
 def _span(values: list[Any]) -> str:
-    return (
-        " to ".join(dict.fromkeys(number(value, 3) for value in (min(values), max(values))))
-        if values
-        else "-"
-    )
+    return " to ".join(dict.fromkeys(number(value, 3) for value in (min(values), max(values)))) if values else "-"
 
 
 def _text(summary: dict[str, Any], runs: list[Measurement], title: str, folder: Path) -> str:
-    policies, learner, closed = (
-        summary["set"],
-        summary["settings"]["learner"],
-        summary["gap_closed_last_quarter"],
-    )
+    policies, learner, closed = (summary["set"], summary["settings"]["learner"], summary["gap_closed_last_quarter"])
     lines = [f"{title}; {summary['steps']:,} steps, {len(runs)} seed{'s' * (len(runs) > 1)}"]
     lines.append(f"Policy set: {policies['length']} taps, radius {policies['radius']:g}.")
     if policies["sized_from_lqg"]:
@@ -115,7 +92,7 @@ def _text(summary: dict[str, Any], runs: list[Measurement], title: str, folder: 
             "  It was sized to contain the true plant's LQG policy: this is prior knowledge given to the learner."
         )
     last = [run.epochs[-1] for run in runs if run.epochs]
-    chosen = {
+    chosen: dict[str, list[Any]] = {
         "warm-up": [run.warmup for run in runs],
         "excitation": [x for run in runs for x in run.excitation or []],
     }
@@ -131,13 +108,9 @@ def _text(summary: dict[str, Any], runs: list[Measurement], title: str, folder: 
         "",
         "Means ± standard errors over seeds." if len(runs) > 1 else "One seed gives no standard errors.",
     ]
-    lines.append(
-        f"Exact cost per step: LQG {number(summary['lqg_cost'], 6)}, no control {number(summary['no_control_cost'], 6)}."
-    )
+    lines.append(f"Exact cost per step: LQG {summary['lqg_cost']:.6g}, no control {summary['no_control_cost']:.6g}.")
     if closed is None:
-        lines.append(
-            f"LQG is within {NOTHING_TO_GAIN:.0%} of no control: there is nothing to gain on this plant."
-        )
+        lines.append(f"LQG is within {NOTHING_TO_GAIN:.0%} of no control: there is nothing to gain on this plant.")
     else:
         lines.append(f"The last quarter closed {closed:.1%} of the gap between no control and LQG.")
     for run in summary["runs"]:

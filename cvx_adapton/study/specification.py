@@ -76,11 +76,7 @@ def _combinations(sweep: Any) -> list[Table]:
     """Every combination of the listed values. Nested tables become dotted keys."""
     flat: Table = {}
     for key, values in as_table(sweep, "sweep").items():
-        flat |= (
-            {f"{key}.{inner}": it for inner, it in values.items()}
-            if isinstance(values, dict)
-            else {key: values}
-        )
+        flat |= {f"{key}.{inner}": it for inner, it in values.items()} if isinstance(values, dict) else {key: values}
     total = 1
     for key, values in flat.items():
         if not isinstance(values, list) or not values or len(set(map(str, values))) < len(values):
@@ -134,9 +130,7 @@ def _arms(study: Table, folder: Path, seeds: int) -> Iterator[Arm]:
     for name, scenario in product(plants, scenarios):
         with _within(f"plant {name!r}"):
             plant, weights = load_problem(
-                name
-                if name in BUILTIN or not (Path(name).suffix or (folder / name).exists())
-                else folder / name
+                name if name in BUILTIN or not (Path(name).suffix or (folder / name).exists()) else folder / name
             )
             parts = {part: as_table(study.get(part, {}), part) for part in ("loss", "set", "noise")}
             for dotted, value in scenario.items():
@@ -176,9 +170,7 @@ def read_study(source: PathLike | Table) -> tuple[list[Arm], list[int]]:
             )
         )
         if missing := [key for key in ("plants", "steps", "seeds", "controllers") if key not in study]:
-            raise InputError(
-                f"It needs {', '.join(missing)}. Keys at the top must come before the first [table]."
-            )
+            raise InputError(f"It needs {', '.join(missing)}. Keys at the top must come before the first [table].")
         if study.get("format_version", 1) != 1:
             raise InputError(
                 f"Its format_version is {study['format_version']}; this release reads 1. Upgrade cvx-adapton."

@@ -13,8 +13,7 @@ def _warm_cache(jobs: list[Job]) -> None:
     """Compile here once, on a moment's work, so that the workers do not each do it."""
     if learners := [job for job in jobs if job["controller"]["kind"] not in ("no-control", "lqg", "fixed")]:
         run_job(
-            learners[0]
-            | {"times": [100], "controller": {"kind": "known-model"}, "set": {"length": 1, "radius": 1e6}}
+            learners[0] | {"times": [100], "controller": {"kind": "known-model"}, "set": {"length": 1, "radius": 1e6}}
         )
 
 
@@ -55,9 +54,7 @@ def on_cluster(jobs: list[Job], address: str) -> Generator[Record]:
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler."
-        ) from None
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler.") from None
     with client:
         futures = {client.submit(run_job, job, pure=False): job for job in jobs}
         for future in distributed.as_completed(futures, loop=client.loop):

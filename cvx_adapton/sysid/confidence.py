@@ -40,15 +40,11 @@ def ellipsoid(regression: Regression, confidence: float, norm_bound: float | Non
         raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
     moments, m = regression.moments, regression.moments.outputs
     index = np.arange(len(moments.gram)).reshape(-1, moments.channels)
-    used = np.r_[
-        index[1:, :m].ravel(), index[1:, m:].ravel(), index[0, m:] if regression.feedthrough else index[0, :0]
-    ]
+    used = np.r_[index[1:, :m].ravel(), index[1:, m:].ravel(), index[0, m:] if regression.feedthrough else index[0, :0]]
     scale, gram = np.tile(moments.scale, moments.lags + 1)[used], moments.gram[np.ix_(used, used)]
     scaled = gram / np.outer(scale, scale) + np.eye(len(used))
     centre = np.linalg.solve(scaled, moments.gram[used, :m] / scale[:, None]).T
-    bound = (
-        2 * np.linalg.norm(centre) if norm_bound is None else positive(norm_bound, "norm_bound") * scale.max()
-    )
+    bound = 2 * np.linalg.norm(centre) if norm_bound is None else positive(norm_bound, "norm_bound") * scale.max()
     noise = np.linalg.norm(regression.residual * np.outer(moments.scale[:m], moments.scale[:m]), 2)
     spread = 2 * m * noise * (np.linalg.slogdet(scaled)[1] / 2 + np.log(m / (1 - confidence)))
     return Ellipsoid(centre / scale, scaled * np.outer(scale, scale), float((np.sqrt(spread) + bound) ** 2))

@@ -25,13 +25,9 @@ def as_experiments(y: Any, u: Any) -> list[Experiment]:
     for number, (one, other) in enumerate(zip(outputs, inputs, strict=True), 1):
         where = f" in experiment {number}" * (len(outputs) > 1)
         if len(one) != len(other):
-            raise InputError(
-                f"y has {len(one):,} rows but u has {len(other):,}{where}. They must have equal lengths."
-            )
+            raise InputError(f"y has {len(one):,} rows but u has {len(other):,}{where}. They must have equal lengths.")
         if (one.shape[1], other.shape[1]) != (outputs[0].shape[1], inputs[0].shape[1]):
-            raise InputError(
-                f"The number of channels{where} differs from the first. Give the same channels in each."
-            )
+            raise InputError(f"The number of channels{where} differs from the first. Give the same channels in each.")
     return list(zip(outputs, inputs, strict=True))
 
 
@@ -43,7 +39,7 @@ def _signals(value: Any, name: str) -> list[Array]:
     for part in value if several else [value]:
         plain = isinstance(part, np.ndarray) and part.dtype.kind == "f" and not np.ma.isMaskedArray(part)
         if np.ma.isMaskedArray(part):
-            part = part.astype(float).filled(np.nan)
+            part = np.ma.filled(part.astype(float), np.nan)
         signal = part if plain else numbers(part, name, finite=False)
         signal = signal[:, None] if signal.ndim == 1 else signal
         if signal.ndim != 2 or not signal.size:
@@ -74,10 +70,7 @@ def channel_means(experiments: list[Experiment]) -> Array:
         for rows in stretches(experiment):
             columns = rows.T.copy()
             total, seen = total + np.nansum(columns, axis=1), seen + np.sum(~np.isnan(columns), axis=1)
-            low, high = (
-                np.fmin(low, np.fmin.reduce(columns, axis=1)),
-                np.fmax(high, np.fmax.reduce(columns, axis=1)),
-            )
+            low, high = (np.fmin(low, np.fmin.reduce(columns, axis=1)), np.fmax(high, np.fmax.reduce(columns, axis=1)))
     for channel in range(m + p):
         name = f"Output {channel}" if channel < m else f"Input {channel - m}"
         if not seen[channel]:
@@ -98,9 +91,7 @@ def usable_windows(experiments: list[Experiment], most_lags: int) -> Array:
         carried = 0
         for rows in stretches(experiment):
             position = np.arange(len(rows))
-            since = position - np.maximum.accumulate(
-                np.where(np.isnan(rows).any(axis=1), position, -1 - carried)
-            )
+            since = position - np.maximum.accumulate(np.where(np.isnan(rows).any(axis=1), position, -1 - carried))
             runs += np.bincount(np.minimum(since, most_lags + 1), minlength=most_lags + 2)[1:]
             carried = int(since[-1])
     return np.cumsum(runs[::-1])[::-1]

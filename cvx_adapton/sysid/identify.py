@@ -63,9 +63,7 @@ class IdentifiedModel(Innovations):
         """One-step prediction and free simulation of one held-out record, each from its own best initial state."""
         experiments = as_experiments(y, u)
         if len(experiments) > 1 or [signal.shape[1] for signal in experiments[0]] != list(self.D.shape):
-            raise InputError(
-                f"validate takes one record with {len(self.D)} outputs and {self.D.shape[1]} inputs."
-            )
+            raise InputError(f"validate takes one record with {len(self.D)} outputs and {self.D.shape[1]} inputs.")
         return validate(self, *experiments[0], np.r_[self.y_offset, self.u_offset])
 
     def to_plant(self, *, feedthrough: str = "refuse") -> Plant:
@@ -134,9 +132,7 @@ def identify(
     lags = None if lags is None else count(lags, "lags")
     needed = lags or fewest_lags(order or 1, min(m, p) if method == "open-loop" else m, method)
     limit = _limits.REGRESSORS // (m + p)
-    count(
-        needed, "The number of lags" if lags else f"The number of lags that order {order} needs", most=limit
-    )
+    count(needed, "The number of lags" if lags else f"The number of lags that order {order} needs", most=limit)
     offset = channel_means(experiments) * bool(remove_offsets)
 
     usable = usable_windows(experiments, lags or min(limit, max(_MOST_LAGS, 2 * (order or 0) + 1)))
@@ -160,25 +156,15 @@ def identify(
         if most < 2 * -(-len(fit.model.A) // min(m, p)) and order:
             raise InputError(f"Order {order} needs more than {most} lags with this method. Raise the lags.")
         used = moments_of(lags or most)
-        model, values = open_loop_model(
-            used, min(len(fit.model.A), max(1, used.lags // 2 * min(m, p))), feedthrough
-        )
+        model, values = open_loop_model(used, min(len(fit.model.A), max(1, used.lags // 2 * min(m, p))), feedthrough)
     else:
         fit = fit_model(
-            moments_of,
-            most,
-            method=method,
-            order=order,
-            lags=lags,
-            feedthrough=feedthrough,
-            prefer_stable=True,
+            moments_of, most, method=method, order=order, lags=lags, feedthrough=feedthrough, prefer_stable=True
         )
         model, values, used = fit.model, fit.singular_values, fit.regression.moments
 
     reason = weak_excitation(moments_of(most), feedthrough)
-    notes = [f"Weak excitation: {reason}"] * bool(reason) + [_unstable(model.A)] * (
-        spectral_radius(model.A) >= 1
-    )
+    notes = [f"Weak excitation: {reason}"] * bool(reason) + [_unstable(model.A)] * (spectral_radius(model.A) >= 1)
     for note in notes:
         warnings.warn(note, AdaptOnWarning, stacklevel=2)
     possible = sum(max(0, len(outputs) - used.lags) for outputs, _ in experiments)

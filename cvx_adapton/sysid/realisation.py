@@ -31,7 +31,7 @@ class Innovations:
         """The weights of the one-step predictor, laid out as ``Regression.coefficients``."""
         B = np.hstack([self.F, self.B - self.F @ self.D])
         D = np.hstack([np.zeros_like(self.Omega), self.D])
-        return np.hstack(list(impulse_response(self.A - self.F @ self.C, B, self.C, D, lags + 1)))
+        return impulse_response(self.A - self.F @ self.C, B, self.C, D, lags + 1).swapaxes(0, 1).reshape(len(D), -1)
 
     def _plant(self, dt: float = 1.0) -> Plant:
         """The plant with this noise model. D is left out."""
@@ -62,9 +62,7 @@ class StateSequence:
         ahead = np.zeros((lags * m, lags * c))
         for step in range(lags):
             ahead[step * m : (step + 1) * m, : (lags - step) * c] = past[:, step * c :]
-        left, self.singular_values, _ = np.linalg.svd(
-            ahead @ regression.factor[-lags * c :], full_matrices=False
-        )
+        left, self.singular_values, _ = np.linalg.svd(ahead @ regression.factor[-lags * c :], full_matrices=False)
         self._states = left.T @ ahead / np.maximum(self.singular_values, 1e-150)[:, None]
 
     def model(self, order: int) -> Innovations:
@@ -75,12 +73,10 @@ class StateSequence:
             weighted = given @ moments.covariance
             normal = weighted @ given.T
             scale = np.sqrt(np.maximum(np.diag(normal), 1e-300))[:, None]
-            solution = np.linalg.lstsq(normal / (scale * scale.T), weighted @ target.T / scale, rcond=1e-14)[
-                0
-            ]
-            return (solution / scale).T
+            unit = normal / (scale * scale.T) + 1e-15 * len(normal) * np.eye(len(normal))
+            return (np.linalg.solve(unit, weighted @ target.T / scale) / scale).T
 
-        y, u = np.split(np.eye(c, len(moments.gram)), [m])
+        y, u = np.eye(m, len(moments.gram)), np.eye(p, len(moments.gram), m)
         gap = np.zeros((order, c))
         state, following = np.hstack([gap, self._states[:order]]), np.hstack([self._states[:order], gap])
         known = np.vstack([state, u]) if self._regression.feedthrough else state

@@ -17,10 +17,7 @@ _MOST_UNKNOWNS = 600
 def _jacobian(A: Array, B: Array, C: Array, lags: int) -> Array:
     """The derivatives of ``C A^k B`` for ``k < lags`` by the entries of A, B and C: (unknowns, m, lags × c)."""
     n, (m, c), identity = len(A), (len(C), B.shape[1]), np.eye(len(A))
-    seen, reached = (
-        impulse_response(A, identity, C, 0.0, lags + 1),
-        impulse_response(A, B, identity, 0.0, lags + 1),
-    )
+    seen, reached = (impulse_response(A, identity, C, 0.0, lags + 1), impulse_response(A, B, identity, 0.0, lags + 1))
     earlier = seen[np.maximum(0, np.subtract.outer(np.arange(lags), np.arange(lags)))]
     by_A = np.tensordot(earlier, reached[1:], (1, 0)).transpose(2, 3, 1, 0, 4)
     by_B = np.einsum("kia,bj->abikj", seen[1:], np.eye(c))
@@ -53,9 +50,7 @@ def refine(model: Innovations, moments: Moments, rounds: int = 6) -> Innovations
         if spectral_radius(A) >= 1 or (stable and spectral_radius(trial.A) >= 1):
             return np.inf, trial
         Omega = one_step_covariance(trial.rescaled(moments.scale), moments)
-        return np.linalg.slogdet(Omega)[1], Innovations(
-            trial.A, trial.B, C, trial.D, F, (Omega + Omega.T) / 2
-        )
+        return np.linalg.slogdet(Omega)[1], Innovations(trial.A, trial.B, C, trial.D, F, (Omega + Omega.T) / 2)
 
     parts = scaled.A - scaled.F @ scaled.C, np.hstack([scaled.F, scaled.B - scaled.F @ scaled.D]), scaled.C
     theta, damping = np.concatenate([part.ravel() for part in parts]), 1e-6

@@ -79,6 +79,9 @@ def _best_order(
 ) -> Innovations:
     """``floor`` is the log-determinant of the least one-step covariance that any predictor has on ``data``."""
     penalty = (data.outputs + data.channels) * 2 * np.log(np.log(max(data.count, 16))) / data.count
+    # What the widest regression gains on the true model by chance alone: a χ² mean plus three deviations.
+    unknowns = data.lags * data.channels
+    chance = (data.outputs * unknowns + 3 * np.sqrt(2 * data.outputs * unknowns)) / max(1, data.count - unknowns / 2)
     tried: list[tuple[bool, float, Innovations]] = []
     for order in range(1, most + 1):
         model = model_of(order)
@@ -87,6 +90,7 @@ def _best_order(
         score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf
         tried.append((stable and spectral_radius(model.A) >= 1, score, model))
         refused, least, best = min(tried, key=lambda entry: entry[:2])
-        if not refused and least <= floor + penalty * (order + 1):  # no larger order can win
+        adequate = least - penalty * len(best.A) <= floor + chance and order >= len(best.A) + 2
+        if not refused and (adequate or least <= floor + penalty * (order + 1)):  # or no larger order can win
             break
     return best

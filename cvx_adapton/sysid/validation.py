@@ -36,9 +36,7 @@ class Validation:
 def _fit(y: Array, predicted: Array) -> Array:
     with np.errstate(all="ignore"):
         error = np.where(np.isnan(y), 0.0, y - predicted)
-        fit = 100 * (
-            1 - np.linalg.norm(error, axis=0) / np.sqrt(np.nansum((y - np.nanmean(y, axis=0)) ** 2, axis=0))
-        )
+        fit = 100 * (1 - np.linalg.norm(error, axis=0) / np.sqrt(np.nansum((y - np.nanmean(y, axis=0)) ** 2, axis=0)))
     return np.where(np.isnan(fit), -np.inf, fit)
 
 
@@ -53,13 +51,9 @@ def _initial_state(A: Array, C: Array, error: Array, spread: Array) -> Array:
 def validate(model: Innovations, y: Array, u: Array, offset: Array) -> Validation:
     """A missing input is held at its last value, and a missing output is neither scored nor used."""
     m, (A, B, C, D, F) = y.shape[1], (model.A, model.B, model.C, model.D, model.F)
-    spread = np.array(
-        [np.std(column[~np.isnan(column)]) if (~np.isnan(column)).any() else 0.0 for column in y.T]
-    )
+    spread = np.array([np.std(column[~np.isnan(column)]) if (~np.isnan(column)).any() else 0.0 for column in y.T])
     if len(y) <= 2 * len(A) or not (spread > 0).all():
-        raise InputError(
-            f"Validation needs over {2 * len(A)} rows in which every output varies. Hold out more data."
-        )
+        raise InputError(f"Validation needs over {2 * len(A)} rows in which every output varies. Hold out more data.")
     latest = np.maximum.accumulate(np.where(np.isnan(u), 0, np.arange(len(u))[:, None]))
     outputs, inputs = y - offset[:m], np.nan_to_num(np.take_along_axis(u, latest, 0) - offset[m:])
     head = slice(_START)
@@ -72,7 +66,7 @@ def validate(model: Innovations, y: Array, u: Array, offset: Array) -> Validatio
     if head.stop > len(A):
         start = _initial_state(predictor[0], C, outputs[head] - Filter(*predictor)(both[head]), spread)
     predict, one_step, done = Filter(*predictor, start), np.empty_like(outputs), 0
-    for gap in gaps:
+    for gap in gaps.tolist():
         one_step[done:gap] = predict(both[done:gap])
         both[gap, :m] = np.where(np.isnan(y[gap]), C @ predict.state + D @ inputs[gap], outputs[gap])
         done = gap

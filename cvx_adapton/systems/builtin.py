@@ -12,7 +12,8 @@ from .plant import Plant
 def oscillator() -> Plant:
     """A damped oscillator driven by a lag: 3 states, 2 inputs, 2 outputs."""
     A = [[0.8, 0.3, 0], [-0.3, 0.8, 0.2], [0, 0, 0.7]]
-    return Plant(A, [[1, 0], [0, 0.5], [0.5, 1]], [[1, 0, 0.5], [0, 1, 0]], W=1.0, V=0.25)
+    B, C = np.array([[1, 0], [0, 0.5], [0.5, 1]]), np.array([[1, 0, 0.5], [0, 1, 0]])
+    return Plant(A, B, C, W=1.0, V=0.25)
 
 
 def quadruple_tank() -> Plant:
@@ -42,9 +43,7 @@ def mass_spring_chain(
     k = count(masses, "masses", most=_limits.STATES // 2)
     mass = positive(mass, "mass")
     T = (2 * np.eye(k) - np.eye(k, k=1) - np.eye(k, k=-1)) / mass
-    A = np.block(
-        [[0 * T, np.eye(k)], [-positive(stiffness, "stiffness") * T, -positive(damping, "damping") * T]]
-    )
+    A = np.block([[0 * T, np.eye(k)], [-positive(stiffness, "stiffness") * T, -positive(damping, "damping") * T]])
     ends = np.eye(k)[sorted({0, k - 1})]
     system = control.ss(A, np.vstack([0 * ends.T, ends.T / mass]), np.hstack([ends, 0 * ends]), 0)
     return Plant.from_control(system, dt=dt)

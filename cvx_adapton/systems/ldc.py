@@ -20,8 +20,7 @@ class LDC:
 
     def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> None:
         self.A, self.B, self.C, self.D = (
-            frozen(matrix(value, f"The controller's {name}"))
-            for value, name in zip((A, B, C, D), "ABCD", strict=True)
+            frozen(matrix(value, f"The controller's {name}")) for value, name in zip((A, B, C, D), "ABCD", strict=True)
         )
         check_state_space(self.A, self.B, self.C)
         shape = (len(self.C), self.B.shape[1])
@@ -87,9 +86,7 @@ def loop_matrices(plant: Plant, controller: LDC) -> tuple[Array, Array, Array]:
             f"outputs and {plant.inputs} inputs. Is it transposed, or made for another plant?"
         )
     to_input = np.hstack([controller.D @ plant.C, controller.C])
-    A = np.block(
-        [[plant.A, np.zeros((plant.states, len(controller.A)))], [controller.B @ plant.C, controller.A]]
-    )
+    A = np.block([[plant.A, np.zeros((plant.states, len(controller.A)))], [controller.B @ plant.C, controller.A]])
     A[: plant.states] += plant.B @ to_input
     return A, np.vstack([plant.B @ controller.D, controller.B]), to_input
 

@@ -49,7 +49,7 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> t
     size = float(np.abs(Q).max()) or 1.0
     unit = np.sqrt(np.diag(R) / size + np.sum(B * B, axis=0))
     unit[unit == 0] = 1.0
-    gain = np.zeros(B.shape[::-1])  # where QZ fails, a stable A makes zero a valid start
+    gain: Array = np.zeros(B.shape[::-1])  # where QZ fails, a stable A makes zero a valid start
     with suppress(np.linalg.LinAlgError, ValueError):
         weights = (Q + Q.T) / (2 * size), (R + R.T) / (2 * size * np.outer(unit, unit))
         solution = control.dare(A, B / unit, *weights, cross / (size * unit), np.eye(len(A)), method="scipy")
@@ -61,9 +61,7 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> t
             if not spectral_radius(A - B @ gain) < 1:
                 break
             previous = X
-            X = stationary_covariance(
-                (A - B @ gain).T, Q + gain.T @ R @ gain - cross @ gain - gain.T @ cross.T
-            )
+            X = stationary_covariance((A - B @ gain).T, Q + gain.T @ R @ gain - cross @ gain - gain.T @ cross.T)
             gain = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + cross.T)
             if np.abs(X - previous).max() <= 1e-10 * max(np.abs(X).max(), size):
                 return X, gain

@@ -65,13 +65,7 @@ class Plant:
 
     @classmethod
     def from_control(
-        cls,
-        sys: Any,
-        *,
-        W: ArrayLike = 1.0,
-        V: ArrayLike = 1.0,
-        S: ArrayLike | None = None,
-        dt: float | None = None,
+        cls, sys: Any, *, W: ArrayLike = 1.0, V: ArrayLike = 1.0, S: ArrayLike | None = None, dt: float | None = None
     ) -> "Plant":
         """From a python-control system. A continuous one is sampled by zero-order hold at ``dt``.
 
@@ -112,9 +106,7 @@ class Plant:
 
 def as_plant(plant: Any) -> Plant:
     if not isinstance(plant, Plant):
-        raise InputError(
-            f"Expected a Plant, not {type(plant).__name__}. Use Plant, Plant.from_control or load_plant."
-        )
+        raise InputError(f"Expected a Plant, not {type(plant).__name__}. Use Plant, Plant.from_control or load_plant.")
     return plant
 
 
@@ -124,9 +116,7 @@ def check_state_space(A: Array, B: Array, C: Array) -> None:
     if A.shape != (n, n):
         raise InputError(f"A is {show(A.shape)} but must be square, with one row and column per state.")
     if len(B) != n:
-        raise InputError(
-            f"B has {len(B)} rows but A is {n}×{n}. B needs one row per state; is it transposed?"
-        )
+        raise InputError(f"B has {len(B)} rows but A is {n}×{n}. B needs one row per state; is it transposed?")
     if C.shape[1] != n:
         raise InputError(
             f"C has {C.shape[1]} columns but A is {n}×{n}. C needs one column per state; is it transposed?"
@@ -138,9 +128,7 @@ def discrete_state_space(sys: Any, dt: float | None) -> Any:
     import control
 
     if not isinstance(sys, control.StateSpace | control.TransferFunction):
-        raise InputError(
-            f"Expected a python-control StateSpace or TransferFunction, not {type(sys).__name__}."
-        )
+        raise InputError(f"Expected a python-control StateSpace or TransferFunction, not {type(sys).__name__}.")
     try:
         system = control.ss(sys)
     except (NotImplementedError, ValueError) as error:

@@ -1,0 +1,183 @@
+"""Speed, as ratios measured in one run on one thread. The comparison with SIPPY needs the benchmark extra."""
+
+import contextlib
+import io
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import control
+import cvxpy as cp
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import cvx_adapton as ca
+from cvx_adapton.report.tables import number
+from tests import transcription
+from tests.helpers import random_plant
+
+from .common import Session
+
+PLANT, LOSS = random_plant(0, states=4, radius=0.7), ca.QuadraticLoss()
+SLACK = ca.NormBall((30, 2, 2), 50.0)
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3, calls: int = 1) -> float:
+    """The best of several timings, so that compiling and other processes do not count."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        for _ in range(calls):
+            work()
+        times.append((time.perf_counter() - start) / calls)
+    return min(times)
+
+
+def learning(steps: int, policies: ca.PolicySet = SLACK, plant: ca.Plant = PLANT, **options: Any) -> Any:
+    return ca.simulate(plant, ca.AdaptOn(policies, **{"markov_length": 20, **options}), LOSS, steps)
+
+
+def afresh(point: np.ndarray, radius: float) -> np.ndarray:
+    """The projection as one would first write it."""
+    taps = [cp.Variable(tap.shape) for tap in point]
+    distance = sum(cp.sum_squares(tap - target) for tap, target in zip(taps, point, strict=True))
+    cp.Problem(cp.Minimize(distance), [sum(cp.norm(tap, 2) for tap in taps) <= radius]).solve(solver=cp.CLARABEL)
+    return np.array([tap.value for tap in taps])
+
+
+def run_rows(steps: int) -> list[tuple[str, str, float, float, str]]:
+    slack, run = seconds(lambda: learning(steps)), learning(steps)
+    system = control.ss(PLANT.A, PLANT.B, PLANT.C, 0, 1)
+    bare = seconds(lambda: control.forced_response(system, inputs=run.u.T), 2)
+    probing, paper = (
+        run.u[: run.controller.warmup],
+        {"radius": 50.0, "alpha": 1e5, "order": 4, "lags": 9, "markov_length": 20},
+    )
+    plain = seconds(
+        lambda: transcription.adapton(PLANT, run.nature, probing, run.controller.policy, np.eye(2), np.eye(2), **paper),
+        1,
+    )
+    tight = ca.NormBall((30, 2, 2), np.linalg.norm(run.controller.policy, 2, axis=(1, 2)).sum() / 4)
+    share = (
+        sum(epoch.projections for epoch in learning(steps, tight, projection="closed-form").controller.epochs) / steps
+    )
+    binding = seconds(lambda: learning(steps, tight, projection="closed-form"))
+    longer = learning(2 * steps)
+    return [
+        (f"learning run, {steps:,} steps, slack set", "forced_response, bare plant", slack, bare, "≥ 4× as fast"),
+        ("the same", "NumPy transcription", slack, plain, "≥ 100× as fast"),
+        (f"binding set ({share:.0%} of steps), closed form", "the slack run", binding, slack, "≤ 6× the time"),
+        (
+            "700 Markov parameters",
+            "20 of them",
+            seconds(lambda: learning(steps, markov_length=700)),
+            slack,
+            "≤ 3× the time",
+        ),
+        (
+            f"regret curve, {2 * steps:,} steps",
+            "the run itself",
+            seconds(lambda: ca.regret(longer, SLACK)),
+            seconds(lambda: learning(2 * steps)),
+            "≤ 2× the time",
+        ),
+        (
+            "the same, binding set",
+            "the run itself",
+            seconds(lambda: ca.regret(longer, tight)),
+            seconds(lambda: learning(2 * steps, tight, projection="closed-form")),
+            "≤ 2× the time",
+        ),
+    ]
+
+
+def projection_rows() -> list[tuple[str, str, float, float, str]]:
+    ball, point = ca.NormBall((30, 2, 2), 4.0), np.random.default_rng(0).normal(size=(30, 2, 2)) / 4
+    fresh, difference = (
+        seconds(lambda: afresh(point, 4.0), 5),
+        np.abs(ball.project(point) - ball.project(point, "closed-form")).max(),
+    )
+    closed = seconds(lambda: ball.project(point, "closed-form"), 5, 200)
+    return [
+        (
+            "one CVXPY projection",
+            "a problem written afresh",
+            seconds(lambda: ball.project(point), 5, 10),
+            fresh,
+            "≥ 40× as fast",
+        ),
+        (f"one closed-form projection (equal to {difference:.0e})", "the same", closed, fresh, "≥ 3,000× as fast"),
+    ]
+
+
+def other_rows(samples: int) -> list[tuple[str, str, float, float, str]]:
+    def command(*words: str) -> float:
+        return seconds(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True))
+
+    rows = [
+        (
+            "cvx-adapton --help",
+            "import cvxpy",
+            command("-m", "cvx_adapton", "--help"),
+            command("-c", "import cvxpy"),
+            "≥ 1× as fast",
+        )
+    ]
+    try:
+        from sippy_unipi import system_identification
+    except ImportError:
+        print('SIPPY is not installed, so identify is not compared. Install it with: pip install ".[benchmark]"')
+        return rows
+    run = learning(samples, dither=0.5, dither_decay=0)
+    with contextlib.redirect_stdout(io.StringIO()):
+        peer = seconds(lambda: system_identification(run.y.T.copy(), run.u.T.copy(), "PARSIM-K", SS_fixed_order=4), 1)
+    ours = seconds(lambda: ca.identify(y=run.y, u=run.u, order=4))
+    return [(f"identify, {samples:,} closed-loop samples", "SIPPY's PARSIM-K", ours, peer, "≥ 50× as fast"), *rows]
+
+
+def latency(steps: int, step: str) -> list[str]:
+    agent, x, times = ca.AdaptOn(SLACK, markov_length=20, step=step), np.zeros(4), []
+    for nature in learning(steps).nature:
+        y = nature + PLANT.C @ x
+        start = time.perf_counter()
+        u = agent.act(y)
+        agent.learn(LOSS)
+        times.append(time.perf_counter() - start)
+        x = PLANT.A @ x + PLANT.B @ u
+    return [step, *(number(1e6 * value, 3) for value in np.quantile(times, [0.5, 0.999, 1]))]
+
+
+def scaling(steps: int, taps: int, channels: int) -> list[Any]:
+    plant, policies = (random_plant(0, 4, channels, channels, radius=0.7), ca.NormBall((taps, channels, channels), 1e4))
+    cost = [
+        seconds(lambda rule=rule: learning(steps, policies, plant, step=rule, warmup=2000), 1)
+        for rule in ("gradient", "newton")
+    ]
+    return [taps, channels, *(number(1e6 * value / steps, 2) for value in cost)]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    session = Session.start("benchmark", __doc__, arguments)
+    steps = 3_000 if session.quick else 500_000
+    print(f"{platform.machine()}, Python {platform.python_version()}")
+    with threadpool_limits(1):
+        rows = []
+        for work, against, ours, theirs, target in run_rows(steps) + projection_rows() + other_rows(min(steps, 20_000)):
+            ratio = (
+                f"{number(theirs / ours, 3)}× as fast" if "fast" in target else f"{number(ours / theirs, 2)}× the time"
+            )
+            rows.append([work, against, f"{number(1e3 * ours, 3)} ms", ratio, target])
+        session.table(["work", "against", "time", "measured", "target"], rows)
+        latency(3_000, "gradient")  # loads the compiled code
+        rows = [latency(min(steps, 100_000), step) for step in ("gradient", "newton")]
+        session.table(["act + learn, µs", "median", "99.9%", "worst"], rows, "-latency")
+        sizes = [(10, 2)] if session.quick else [(10, 2), (30, 2), (100, 2), (300, 2), (30, 1), (30, 4), (10, 8)]
+        rows = [scaling(min(steps, 200_000), *size) for size in sizes]
+        session.table(["taps", "inputs = outputs", "gradient, µs a step", "Newton, µs a step"], rows, "-scaling")
+
+
+if __name__ == "__main__":
+    main()

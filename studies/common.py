@@ -1,0 +1,89 @@
+"""The options, the problem and the output that the studies share."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import cvx_adapton as ca
+from cvx_adapton.files.atomic import write_bytes, write_text
+from cvx_adapton.report.comparisons import comparison_figure, growth_of, regrets
+from cvx_adapton.report.runs import mean_and_error
+from cvx_adapton.report.style import rendered
+from cvx_adapton.report.tables import text_table, with_error
+
+LOSS = {"Q": 1.0, "R": 0.3}
+BALL = {"length": 12, "radius": 4.0}
+EXCITING = {"length": 16, "radius": 4.0, "exciting": 0.3}
+NEWTON = {"kind": "adapton", "step": "newton"}
+
+
+def oscillator() -> tuple[ca.Plant, ca.QuadraticLoss, ca.NormBall]:
+    return (ca.load_plant("oscillator"), ca.QuadraticLoss(**LOSS), ca.NormBall((BALL["length"], 2, 2), BALL["radius"]))
+
+
+def mean_cell(values: Any) -> str:
+    """Mean ± standard error."""
+    return with_error(*mean_and_error(np.asarray(values)))
+
+
+@dataclass
+class Session:
+    name: str
+    quick: bool
+    out: Path
+    workers: int | None
+    folder: Path | None
+
+    @classmethod
+    def start(
+        cls, name: str, description: str | None, arguments: list[str] | None, folder: str | None = None
+    ) -> "Session":
+        """``folder`` describes a folder of data that the study needs as its argument."""
+        parser = argparse.ArgumentParser(f"python -m studies.{name}", description=description)
+        if folder:
+            parser.add_argument("folder", type=Path, help=folder)
+        parser.add_argument("--quick", action="store_true", help="a size that takes seconds and proves nothing")
+        parser.add_argument("--out", type=Path, default=Path("results"), help="where results go (default: results)")
+        parser.add_argument("--workers", type=int, help="processes (default: one per core)")
+        options = parser.parse_args(arguments)
+        return cls(name, options.quick, options.out, options.workers, getattr(options, "folder", None))
+
+    def size(self, steps: int = 10**6, seeds: int = 32) -> tuple[int, int]:
+        return (6_000, 3) if self.quick else (steps, seeds)
+
+    def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 32, **parts: Any) -> dict[str, Any]:
+        """The runs on the oscillator, by controller and seed. All studies share one store of runs."""
+        steps, seeds = self.size(steps, seeds)
+        study = {"plants": ["oscillator"], "steps": steps, "seeds": seeds, "loss": LOSS, "set": BALL} | parts
+        result = ca.run_study(
+            study | {"controllers": controllers},
+            self.out / "store",
+            workers=self.workers or (1 if self.quick else None),
+        )
+        return result.runs["oscillator"]
+
+    def table(self, header: list[str], rows: list[list[Any]], suffix: str = "") -> None:
+        text = text_table(header, rows)
+        write_text(self.out / f"{self.name}{suffix}.txt", text + "\n")
+        print(text, end="\n\n")
+
+    def figure(self, figure: Figure, suffix: str = "") -> None:
+        for kind in ("png", "pdf"):
+            write_bytes(self.out / f"{self.name}{suffix}.{kind}", rendered(figure, kind))
+
+    def compare(self, runs: dict[str, Any], title: str, rival: str = "hindsight", suffix: str = "") -> None:
+        """The usual figure, and a table of final regret and growth against ``rival``."""
+        rows = []
+        for label, seeds in runs.items():
+            curves, failed = regrets(seeds, rival), sum(run is None for run in seeds.values())
+            final = "-" if curves is None else mean_cell(curves[:, -1])
+            rows.append([label + f" ({failed} failed)" * bool(failed), final, growth_of(seeds, rival) or "-"])
+        self.table(
+            ["controller", f"regret vs {'LQG' if rival == 'lqg' else 'M*'}", "growth exponent [95%]"], rows, suffix
+        )
+        if figure := comparison_figure(runs, title):
+            self.figure(figure, suffix)
