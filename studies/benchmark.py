@@ -6,7 +6,6 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import control
@@ -19,21 +18,10 @@ from cvx_adapton.report.tables import number
 from tests import transcription
 from tests.helpers import random_plant
 
-from .common import Session
+from .common import Session, seconds
 
 PLANT, LOSS = random_plant(0, states=4, radius=0.7), ca.QuadraticLoss()
 SLACK = ca.NormBall((30, 2, 2), 50.0)
-
-
-def seconds(work: Callable[[], Any], repeats: int = 3, calls: int = 1) -> float:
-    """The best of several timings, so that compiling and other processes do not count."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        for _ in range(calls):
-            work()
-        times.append((time.perf_counter() - start) / calls)
-    return min(times)
 
 
 def learning(steps: int, policies: ca.PolicySet = SLACK, plant: ca.Plant = PLANT, **options: Any) -> Any:

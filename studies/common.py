@@ -1,6 +1,8 @@
 """The options, the problem and the output that the studies share."""
 
 import argparse
+import timeit
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,11 @@ NEWTON = {"kind": "adapton", "step": "newton"}
 
 def oscillator() -> tuple[ca.Plant, ca.QuadraticLoss, ca.NormBall]:
     return (ca.load_plant("oscillator"), ca.QuadraticLoss(**LOSS), ca.NormBall((BALL["length"], 2, 2), BALL["radius"]))
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3, calls: int = 1) -> float:
+    """The best of several timings, so that compiling and other processes do not count."""
+    return min(timeit.repeat(work, repeat=repeats, number=calls)) / calls
 
 
 def mean_cell(values: Any) -> str:
@@ -55,16 +62,16 @@ class Session:
     def size(self, steps: int = 10**6, seeds: int = 32) -> tuple[int, int]:
         return (6_000, 3) if self.quick else (steps, seeds)
 
+    def run(self, study: dict[str, Any]) -> dict[str, Any]:
+        """The runs by problem, controller and seed. All studies share one store, so none is run twice."""
+        return ca.run_study(study, self.out / "store", workers=self.workers or (1 if self.quick else None)).runs
+
     def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 32, **parts: Any) -> dict[str, Any]:
-        """The runs on the oscillator, by controller and seed. All studies share one store of runs."""
+        """The runs by controller and seed on one problem: the oscillator, unless ``parts`` say otherwise."""
         steps, seeds = self.size(steps, seeds)
-        study = {"plants": ["oscillator"], "steps": steps, "seeds": seeds, "loss": LOSS, "set": BALL} | parts
-        result = ca.run_study(
-            study | {"controllers": controllers},
-            self.out / "store",
-            workers=self.workers or (1 if self.quick else None),
-        )
-        return result.runs["oscillator"]
+        study = {"plants": ["oscillator"], "steps": steps, "seeds": seeds, "loss": LOSS, "set": BALL}
+        (runs,) = self.run(study | parts | {"controllers": controllers}).values()
+        return runs
 
     def table(self, header: list[str], rows: list[list[Any]], suffix: str = "") -> None:
         text = text_table(header, rows)

@@ -185,7 +185,7 @@ class AdaptOn(Learner):
         if self._advised or self._metric is not None or self.policy_set._closed_form is None:
             return
         solves = sum(epoch.projections for epoch in self.epochs)
-        if solves >= 1000 and solves * 1000 >= self.time:
+        if solves >= 200 and solves * 1000 >= self.time:
             self._advised = True
             warnings.warn(
                 'This run spends most of its time in the solver. projection="closed-form" gives the same '

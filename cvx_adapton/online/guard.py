@@ -9,6 +9,10 @@ GROWTH = 100.0
 """The guard steps in when estimated nature's output has this many times its expected power."""
 
 
+RISE = 10.0
+"""The most that one fall-back raises that ceiling, so that a blow-up's own echo is not taken for noise."""
+
+
 def loop_is_stable(evidence: Regression, markov: Array, taps: Array) -> bool:
     """Whether ``u = M (y - Ĝ u)`` is stable on the plant that the regression ``evidence`` describes.
 

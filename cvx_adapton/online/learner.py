@@ -17,7 +17,7 @@ from ..sysid.regression import Regression
 from ..sysid.selection import Fit
 from . import kernels
 from .estimator import Estimator, Model
-from .guard import GROWTH
+from .guard import GROWTH, RISE
 from .settings import Settings
 from .state import BLOCK, new_memory, new_step
 from .warmup import Warmup
@@ -221,7 +221,9 @@ class Learner(ABC):
                 return
             model = self._model
             self.interventions.append(Intervention(self.time, "kept the old model", objection))
-        self._install(model, resuming)
+        if not self._install(model, resuming):
+            self._fall_back("the outputs have not settled yet")
+            return
         moments = fit.regression.moments if fit else None
         lags, excitation = (moments.lags, moments.excitation()) if moments else (0, 0.0)
         descent = self._step.descent
@@ -230,17 +232,18 @@ class Learner(ABC):
         self._updates += 1
         self._event = self._settings.next_update(self.time, self._updates) or _NEVER
 
-    def _install(self, model: Model, resuming: bool) -> None:
-        """Recompute the recent past under ``model``."""
+    def _install(self, model: Model, resuming: bool) -> bool:
+        """Recompute the recent past under ``model``, and say whether it is calm enough for feedback."""
         parameters = len(self._step.descent.policy) if self._step.law == kernels.POLICY else 0
         memory = new_memory(model.markov, parameters)
         needed = 2 * len(model.markov) + parameters // model.markov[0].size
         kernels.replay(memory, self.time, self._estimator.recent[-needed:].copy())
-        if resuming:  # measured with no feedback, so this much is the noise's own doing
-            self._seen_power = memory.power.copy()
+        if resuming:  # measured with no feedback, so this much is the noise's own doing, or is dying away
+            self._seen_power = np.minimum(memory.power, self._step.memory.ceiling * RISE / GROWTH)
         if self._settings.guard:
             memory.ceiling[:] = GROWTH * np.maximum(model.nature_power, self._seen_power)
         self._model, self._step = model, self._step._replace(memory=memory)
+        return not (resuming and (memory.power > memory.ceiling).any())
 
     def _fall_back(self, reason: str) -> None:
         """Probe without feedback, which is safe on a stable plant. Each fall-back is longer than the last."""

@@ -44,6 +44,20 @@ def run_filter(A: Array, B: Array, C: Array, D: Array, state: Array, signal: Arr
 
 
 @kernel
+def free_response(A: Array, C: Array, states: Array, out: Array) -> None:
+    """``out[t] = C A^t B``, where ``states[0]`` is Bᵀ. Powers of A by squaring would lose a companion form's digits."""
+    n = len(A)
+    for t in range(len(out)):
+        for column in range(states.shape[1]):
+            x, following = states[t % 2, column], states[1 - t % 2, column]
+            for i in range(len(C)):
+                out[t, i, column] = dot(C[i], 0, x, 0, n)
+            for i in range(n):
+                entry = dot(A[i], 0, x, 0, n)
+                following[i] = 0.0 if abs(entry) < 1e-290 else entry  # subnormal numbers are slow
+
+
+@kernel
 def add_lagged_products(sums: Array, series: Array, first: int) -> None:
     """``sums[l, a, b] += Σ series[k, a, t] series[k, b, t - l]``, over k and ``t >= first``."""
     layers, columns, length = series.shape

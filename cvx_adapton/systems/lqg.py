@@ -55,19 +55,21 @@ def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> t
         solution = control.dare(A, B / unit, *weights, cross / (size * unit), np.eye(len(A)), method="scipy")
         found = np.asarray(solution[2]) / unit[:, None]
         gain = found if spectral_radius(A - B @ found) < 1 else gain
-    X = np.full(A.shape, np.inf)
+    X, change = np.full(A.shape, np.inf), np.inf
     with suppress(np.linalg.LinAlgError, ValueError):
         for _ in range(100):  # Newton's method confirms the solution, and restores digits that QZ lost
             if not spectral_radius(A - B @ gain) < 1:
                 break
-            previous = X
+            previous, earlier = X, change
             X = stationary_covariance((A - B @ gain).T, Q + gain.T @ R @ gain - cross @ gain - gain.T @ cross.T)
             gain = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + cross.T)
-            if np.abs(X - previous).max() <= 1e-10 * max(np.abs(X).max(), size):
+            change = np.abs(X - previous).max() / max(np.abs(X).max(), size)
+            if change <= 1e-10 or earlier <= change <= 1e-7:  # converged, or down to round-off
                 return X, gain
     raise SolveError(
         "The Riccati equation has no stabilising solution that could be computed. "
-        "Make the input weight R and the measurement covariance V positive definite."
+        "Make the input weight R and the measurement covariance V positive definite, "
+        "and avoid ill-conditioned states, such as a companion form with clustered poles."
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
 from .._checks import Array
+from .kernels import free_response
 
 
 def spectral_radius(A: Array) -> float:
@@ -14,13 +15,9 @@ def impulse_response(A: Array, B: Array, C: Array, D: Array | float, length: int
     """``D, CB, CAB, ...`` as an array ``(length, rows of C, columns of B)``."""
     response = np.empty((length, len(C), B.shape[1]))
     response[0] = D
-    # Blocks of up to 256 powers at a time: slow plants need many thousands.
-    block, power = B[None], A
-    while len(block) < min(length - 1, 256):
-        block, power = np.concatenate([block, power @ block]), power @ power
-    for start in range(1, length, len(block)):
-        response[start : start + len(block)] = (C @ block)[: length - start]
-        C = C @ power
+    states = np.zeros((2, *B.shape[::-1]))
+    states[0] = B.T
+    free_response(np.array(A, float, order="C"), np.array(C, float, order="C"), states, response[1:])
     return response
 
 
@@ -53,11 +50,21 @@ def ho_kalman(markov: Array, order: int) -> tuple[Array, Array, Array, Array]:
 
 
 def stationary_covariance(A: Array, noise: Array) -> Array:
-    """The solution of ``X = A X Aᵀ + noise``, for a stable A."""
-    balanced, (scale, _) = matrix_balance(A, permute=False, separate=True)
-    units = np.outer(scale, scale)
-    X = solve_discrete_lyapunov(balanced, noise / units, method="bilinear") * units
-    return (X + X.T) / 2
+    """The solution of ``X = A X Aᵀ + noise``, for a stable A.
+
+    Balancing rescues states in very different units but can ruin a chain of delays, so the residual decides.
+    """
+    found = []
+    with np.errstate(all="ignore"):
+        for scale in (matrix_balance(A, permute=False, separate=True)[1][0], np.ones(len(A))):
+            units = np.outer(scale, scale)
+            X = solve_discrete_lyapunov(A * scale / scale[:, None], noise / units, method="bilinear") * units
+            size = np.sqrt(np.abs(np.diag(X)) + 1e-15 * np.abs(X).max() + 1e-300)
+            residual = np.abs((A @ X @ A.T + noise - X) / np.outer(size, size)).max()
+            found.append((np.nan_to_num(residual, nan=np.inf), (X + X.T) / 2))
+            if residual <= 1e-12:
+                break
+    return min(found, key=lambda entry: entry[0])[1]
 
 
 def square_root(covariance: Array) -> Array:

@@ -1,0 +1,35 @@
+"""Fits on the DaISy logs (B. De Moor, ed., ESAT/STADIUS, KU Leuven), which are not part of this project.
+
+Train on the first half, simulate the whole record from rest with the inputs alone, and score the second half.
+"""
+
+import numpy as np
+
+import cvx_adapton as ca
+from cvx_adapton.sysid.validation import Validation
+from cvx_adapton.systems.signals import Filter
+
+from .common import Session
+
+LOGS = {"dryer.dat": ([0], [1], 4), "CD_player_arm.dat": ([0, 1], [2, 3], 6), "robot_arm.dat": ([0], [1], 8)}
+
+
+def fit(y: np.ndarray, u: np.ndarray, order: int | None) -> str:
+    half = len(y) // 2
+    model = ca.identify(y=y[:half], u=u[:half], order=order, feedthrough=True)
+    simulated = Filter(model.A, model.B, model.C, model.D)(u - model.u_offset) + model.y_offset
+    score = Validation(y[half:], simulated[half:], simulated[half:]).simulation_fit.mean()
+    return f"{score:.1f} (order {model.order})"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    session = Session.start("logs", __doc__, arguments, folder=f"a folder with {', '.join(LOGS)}")
+    rows = []
+    for name, (inputs, outputs, order) in LOGS.items():
+        log = ca.read_log(session.folder / name, inputs=inputs, outputs=outputs)
+        rows.append([name, fit(log.y, log.u, order), fit(log.y, log.u, None)])
+    session.table(["log", "fit, order given", "fit, order chosen"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,135 @@
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import cvx_adapton as ca
+from cvx_adapton.systems.lqg import riccati
+from tests.helpers import oscillator, random_plant
+
+GOLDEN = (1 + 5**0.5) / 2
+# A, B, Q, R, then the published X and K, and their precision.
+PUBLISHED = {
+    # SLICOT's benchmark collection DAREX (routine BB02AD), examples 1.1, 1.3, 2.1 with r = 1, and 4.1 with n = 10.
+    "darex 1.1": ([[2, -1], [1, 0]], [[1], [0]], [[0, 0], [0, 1]], 0, np.eye(2), [[2, -1]], 1e-10),
+    "darex 1.3": ([[0, 1], [0, 0]], [[0], [1]], [[1, 2], [2, 4]], 1, [[1, 2], [2, 2 + 5**0.5]], None, 1e-10),
+    "darex 2.1": (
+        [[4, 3], [-4.5, -3.5]],
+        [[1], [-1]],
+        [[9, 6], [6, 4]],
+        1,
+        GOLDEN * np.outer([3, 2], [3, 2]),
+        None,
+        1e-9,
+    ),
+    "darex 4.1": (np.eye(10, k=1), np.eye(10)[:, -1:], np.eye(10), 1, np.diag(np.arange(1, 11)), None, 1e-9),
+    # The test of dare in GNU Octave's control package.
+    "octave": (
+        [[0.4, 1.7], [0.9, 3.8]],
+        [[0.8], [2.1]],
+        [[1, -1], [-1, 1]],
+        3,
+        [[1.5354, 1.2623], [1.2623, 10.5596]],
+        [[0.4092, 1.7283]],
+        1e-4,
+    ),
+    # The tests of ControlSystems.jl.
+    "julia dare": (
+        [[-3, 2], [1, 1]],
+        [[0], [1]],
+        [[1, -1], [-1, 1]],
+        3,
+        [[240.73344504496302, -131.09928700089387], [-131.0992870008943, 75.93413176750603]],
+        None,
+        1e-8,
+    ),
+    "julia dlqr": (
+        [[1, 0.1], [0, 1]],
+        [[0], [1]],
+        np.eye(2),
+        1,
+        None,
+        [[0.5890881713787511, 0.7118839434795103]],
+        1e-10,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_published_riccati_solutions(name):
+    *problem, X, K, precision = PUBLISHED[name]
+    A, B, Q, R = (np.atleast_2d(np.array(part, dtype=float)) for part in problem)
+    found = [riccati(A, B, Q, R)]
+    if np.abs(np.linalg.eigvals(A)).max() < 0.99:  # only a stable case is a Plant
+        optimum = ca.lqg(ca.Plant(A, B, np.eye(len(A))), ca.QuadraticLoss(Q, R))
+        found.append((optimum.P, optimum.K))
+    for pair in found:
+        for ours, published in zip(pair, (X, K), strict=True):
+            if published is not None:
+                assert_allclose(ours, published, atol=precision, rtol=0)
+
+
+def test_published_kalman_gain():
+    """MathWorks' "Kalman Filter Design" example."""
+    A, B = [[1.1269, -0.494, 0.1129], [1, 0, 0], [0, 1, 0]], np.array([[-0.3832], [0.5919], [0.5191]])
+    kalman = ca.lqg(ca.Plant(A, B, [[1, 0, 0]], W=2.3 * B @ B.T, V=1), ca.QuadraticLoss()).kalman
+    assert_allclose(kalman.filter_gain.ravel(), [0.5345, 0.0101, -0.4776], atol=1e-4)
+    assert_allclose(kalman.F, A @ kalman.filter_gain, atol=1e-12)
+
+
+def test_oscillator_costs():
+    plant, loss, _ = oscillator()
+    assert ca.lqg(plant, loss).cost == pytest.approx(3.9770126357, abs=1e-9)
+    assert ca.average_cost(plant, np.zeros((1, 2, 2)), loss) == pytest.approx(9.4250606988, abs=1e-9)
+
+
+plants = st.builds(
+    random_plant, st.integers(0, 999), st.integers(1, 5), st.integers(1, 3), st.integers(1, 3), correlated=st.booleans()
+)
+
+
+@given(plants)
+def test_riccati_cost_equals_lyapunov_cost_and_nothing_nearby_is_cheaper(plant):
+    loss = ca.QuadraticLoss(np.arange(1, plant.outputs + 1), 0.4)
+    optimum = ca.lqg(plant, loss)
+    assert ca.average_cost(plant, optimum.controller, loss) == pytest.approx(optimum.cost, rel=1e-9)
+    taps = optimum.controller.to_dfc(plant, 300)
+    assert ca.average_cost(plant, taps, loss) == pytest.approx(optimum.cost, rel=1e-8)
+    taps[:3] += 1e-3 * np.random.default_rng(0).normal(size=taps[:3].shape)
+    assert ca.average_cost(plant, taps, loss) > optimum.cost
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_cost_equals_simulation(correlated):
+    plant, loss = random_plant(1, correlated=correlated), ca.QuadraticLoss(1, 0.3)
+    optimum = ca.lqg(plant, loss)
+    batches = ca.simulate(plant, optimum.controller, loss, 400_000).cost.reshape(40, -1).mean(axis=1)
+    assert abs(batches.mean() - optimum.cost) < 4 * batches.std() / 40**0.5 < 0.02 * optimum.cost
+
+
+@given(plants)
+def test_a_policy_and_its_controller_are_the_same(plant):
+    taps, loss = np.random.default_rng(1).normal(size=(4, plant.inputs, plant.outputs)), ca.QuadraticLoss()
+    controller = ca.LDC.from_dfc(plant, taps)
+    assert_allclose(controller.to_dfc(plant, 7), np.pad(taps, ((0, 3), (0, 0), (0, 0))), atol=1e-8)
+    assert ca.average_cost(plant, controller, loss) == pytest.approx(ca.average_cost(plant, taps, loss), rel=1e-7)
+
+
+def test_a_destabilising_controller_has_no_cost():
+    plant, loss, _ = oscillator()
+    with pytest.raises(ca.InputError, match="unstable"):
+        ca.average_cost(plant, ca.LDC.static(3 * np.eye(2)), loss)
+
+
+def test_a_companion_form_with_clustered_poles_keeps_its_digits():
+    """Four equal lags in series, from their transfer function and as a cascade."""
+    companion = ca.Plant.from_control(control.tf(0.05**4, np.poly([0.95] * 4), 1))
+    cascade = ca.Plant(0.95 * np.eye(4) + 0.05 * np.eye(4, k=-1), 0.05 * np.eye(4, 1), np.eye(4)[-1:])
+    assert_allclose(companion.markov(2000), cascade.markov(2000), atol=1e-8)
+    costs = [
+        ca.lqg(ca.Plant(it.A, it.B, it.C, W=1e3 * it.B @ it.B.T), ca.QuadraticLoss()).cost
+        for it in (companion, cascade)
+    ]
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6)
