@@ -71,5 +71,5 @@ def weak_excitation(moments: Moments, feedthrough: bool) -> str | None:
         cause = "or the plant has feedthrough and no noise" if feedthrough else "as under pure feedback"
         return f"the input is a fixed function of the outputs, {cause}. Add dither to it."
     if unexplained(past) * moments.count < 10 and unexplained(past) > 1e-5:
-        return "an input changes only a few times. Record more steps of it."
+        return "an input changes only a few times, or only slowly, so fast dynamics hardly show. Add quick changes."
     return None

@@ -152,14 +152,21 @@ def identify(
         return sum_moments(experiments, offset, length)
 
     if method == "open-loop":
-        fit = fit_model(moments_of, most, order=order, feedthrough=feedthrough)
+        fit = fit_model(moments_of, most, order=order, feedthrough=feedthrough, filtered=True)
         if most < 2 * -(-len(fit.model.A) // min(m, p)) and order:
             raise InputError(f"Order {order} needs more than {most} lags with this method. Raise the lags.")
         used = moments_of(lags or most)
         model, values = open_loop_model(used, min(len(fit.model.A), max(1, used.lags // 2 * min(m, p))), feedthrough)
     else:
         fit = fit_model(
-            moments_of, most, method=method, order=order, lags=lags, feedthrough=feedthrough, prefer_stable=True
+            moments_of,
+            most,
+            method=method,
+            order=order,
+            lags=lags,
+            feedthrough=feedthrough,
+            prefer_stable=True,
+            filtered=True,
         )
         model, values, used = fit.model, fit.singular_values, fit.regression.moments
 

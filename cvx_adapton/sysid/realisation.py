@@ -1,10 +1,13 @@
 """From the regression to state-space matrices."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._checks import Array
+from .._errors import SolveError
+from ..systems.lqg import riccati
 from ..systems.markov import impulse_response
 from ..systems.plant import Plant
 from .regression import Moments, Regression
@@ -65,7 +68,12 @@ class StateSequence:
         left, self.singular_values, _ = np.linalg.svd(ahead @ regression.factor[-lags * c :], full_matrices=False)
         self._states = left.T @ ahead / np.maximum(self.singular_values, 1e-150)[:, None]
 
-    def model(self, order: int) -> Innovations:
+    def model(self, order: int, filtered: bool = False) -> Innovations:
+        """If ``filtered``, the noise model is the Kalman filter of both equations' residuals.
+
+        Otherwise it leaves out the part of the state's residual that the output's does not explain. That is
+        quicker, and the same at the true order, but at a lower one its predictor can be unstable.
+        """
         moments = self._regression.moments
         m, p, c = moments.outputs, moments.inputs, moments.channels
 
@@ -84,8 +92,14 @@ class StateSequence:
         error = y - output @ known
         A, B, F = np.split(fit(following, np.vstack([state, u, error])), [order, order + p], axis=1)
         D = output[:, order:] if self._regression.feedthrough else np.zeros((m, p))
-        Omega = error @ moments.covariance @ error.T
-        return Innovations(A, B, output[:, :order], D, F, (Omega + Omega.T) / 2).rescaled(moments.scale)
+        C, Omega = output[:, :order], error @ moments.covariance @ error.T
+        if filtered:
+            unexplained = following - A @ state - B @ u
+            weighted = unexplained @ moments.covariance
+            with suppress(SolveError):  # as on data with no noise, where the noise model does not matter
+                Sigma, gain = riccati(A.T, C.T, weighted @ unexplained.T, Omega, weighted @ error.T)
+                F, Omega = gain.T, C @ Sigma @ C.T + Omega
+        return Innovations(A, B, C, D, F, (Omega + Omega.T) / 2).rescaled(moments.scale)
 
 
 class SysId:

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from ..systems.markov import spectral_radius
-from .realisation import REALISATIONS, Innovations, one_step_covariance
+from .realisation import REALISATIONS, Innovations, StateSequence, one_step_covariance
 from .regression import Moments, Regression, best_lags, regress
 
 MOST_ORDER = 40
@@ -37,11 +37,13 @@ def fit_model(
     lags: int | None = None,
     feedthrough: bool = False,
     prefer_stable: bool = False,
+    filtered: bool = False,
 ) -> Fit:
     """Regress and realise. ``moments_of(lags)`` gives the data's sums, for up to ``most_lags``.
 
     Lags minimise AIC, with a floor of twice the order where the data allow. The order minimises the
-    Hannan-Quinn criterion of the realised model's one-step error.
+    Hannan-Quinn criterion of the realised model's one-step error. ``filtered`` is for a model that will
+    not be refined: see :meth:`StateSequence.model`.
     """
     widest = moments_of(lags or most_lags)
     m = widest.outputs
@@ -57,11 +59,16 @@ def fit_model(
     def realise(length: int) -> Fit:
         regression = regress(widest if length == widest.lags else moments_of(length), feedthrough)
         realisation = REALISATIONS[method](regression)
-        if order:
-            model = realisation.model(order)
-        else:
-            most = min(MOST_ORDER, len(realisation.singular_values))
-            model = _best_order(realisation.model, most, widest, best_possible, prefer_stable)
+
+        def scored(states: int) -> tuple[Innovations, Array]:
+            if filtered and isinstance(realisation, StateSequence):
+                model = realisation.model(states, filtered)
+                return model, model.rescaled(1 / widest.scale).Omega
+            return (model := realisation.model(states)), one_step_covariance(model, widest)
+
+        with np.errstate(all="ignore"):
+            values = realisation.singular_values[: MOST_ORDER + 1]
+            model = scored(order)[0] if order else _best_order(scored, values, widest, best_possible, prefer_stable)
         return Fit(model, regression, realisation.singular_values)
 
     if lags:
@@ -75,7 +82,7 @@ def fit_model(
 
 
 def _best_order(
-    model_of: Callable[[int], Innovations], most: int, data: Moments, floor: float, stable: bool
+    scored: Callable[[int], tuple[Innovations, Array]], values: Array, data: Moments, floor: float, stable: bool
 ) -> Innovations:
     """``floor`` is the log-determinant of the least one-step covariance that any predictor has on ``data``."""
     penalty = (data.outputs + data.channels) * 2 * np.log(np.log(max(data.count, 16))) / data.count
@@ -83,14 +90,19 @@ def _best_order(
     unknowns = data.lags * data.channels
     chance = (data.outputs * unknowns + 3 * np.sqrt(2 * data.outputs * unknowns)) / max(1, data.count - unknowns / 2)
     tried: list[tuple[bool, float, Innovations]] = []
-    for order in range(1, most + 1):
-        model = model_of(order)
-        with np.errstate(all="ignore"):
-            sign, size = np.linalg.slogdet(one_step_covariance(model, data))
+    for order in range(1, min(MOST_ORDER, len(values)) + 1):
+        model, covariance = scored(order)
+        sign, size = np.linalg.slogdet(covariance)
         score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf
         tried.append((stable and spectral_radius(model.A) >= 1, score, model))
         refused, least, best = min(tried, key=lambda entry: entry[:2])
         adequate = least - penalty * len(best.A) <= floor + chance and order >= len(best.A) + 2
         if not refused and (adequate or least <= floor + penalty * (order + 1)):  # or no larger order can win
             break
-    return best
+    if len(best.A) <= 12 or 20 * len(best.A) * (data.outputs + data.channels) <= data.count:
+        return best
+    # So many states from so little data follow a real plant's small nonlinearities. Of the orders that give half
+    # the gain, take the one at the widest gap in the singular values.
+    gaps, halfway = np.r_[values[:-1] / values[1:], 1.0], (tried[0][1] + least) / 2
+    fair = [model for unstable, score, model in tried[: len(best.A)] if score <= halfway and unstable <= refused]
+    return max(fair, key=lambda model: gaps[len(model.A) - 1], default=best)
