@@ -85,4 +85,6 @@ def _read_mat(content: bytes, path: PathLike) -> dict[str, Any]:
     only = next(iter(found.values())) if len(found) == 1 else None
     if only is not None and only.dtype.names and only.size == 1:  # one struct that holds the matrices
         found = {name: only[name].item() for name in only.dtype.names}
-    return {name: value.toarray() if issparse(value) else value for name, value in found.items()}
+    found = {name: value.toarray() if issparse(value) else value for name, value in found.items()}
+    # The format has no flat vectors: one is saved as a row.
+    return {name: value[0] if name in ("B", "b") and len(value) == 1 else value for name, value in found.items()}

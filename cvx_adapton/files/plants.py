@@ -114,7 +114,7 @@ def _matrices(raw: dict[str, Any], keys: tuple[str, ...], required: str) -> dict
         raise InputError(f"{', '.join(missing)} not found. The file needs {', '.join(required)} at its top level.")
     for key in found.keys() & set("WVQR"):
         found[key] = found[key].squeeze() if 1 in found[key].shape else found[key]
-    if "A" in found:
+    if "A" in found and found["A"].size:
         found["A"] = found["A"].reshape(1, 1) if found["A"].size == 1 else found["A"]
         n = len(found["A"])
         for key in found.keys() & set("BCS"):
