@@ -64,7 +64,8 @@ class Session:
 
     def run(self, study: dict[str, Any]) -> dict[str, Any]:
         """The runs by problem, controller and seed. All studies share one store, so none is run twice."""
-        return ca.run_study(study, self.out / "store", workers=self.workers or (1 if self.quick else None)).runs
+        workers = self.workers or (1 if self.quick else None)
+        return ca.run_study(study, self.out / "store", workers=workers, figures=False).runs
 
     def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 32, **parts: Any) -> dict[str, Any]:
         """The runs by controller and seed on one problem: the oscillator, unless ``parts`` say otherwise."""

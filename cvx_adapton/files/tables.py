@@ -17,6 +17,7 @@ MOST_BYTES = 2**30
 MOST_COLUMNS = 2_000
 _SAMPLE = 400  # lines from which the layout is judged
 _COMMENT = ("#", "%", "//")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")  # starts like a comment
 _NUMBER = re.compile(r"[+\-−]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eEdD][+\-−]?\d+)?")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T,].*)?|\d+:\d\d.*"
@@ -132,7 +133,7 @@ def read_table(path: PathLike, decimal: str | None = None, encoding: str | None 
 
     def is_content(line: str) -> bool:
         text = line.lstrip()
-        return bool(text) and (not text.startswith(_COMMENT) or text.startswith("#N/A"))
+        return bool(text) and (not text.startswith(_COMMENT) or bool(_SPREADSHEET_ERROR.match(text)))
 
     kept = [number for number, line in enumerate(lines) if is_content(line)][bool(declared) :]
     separator = declared[1] if declared else _separator([lines[number] for number in kept[:_SAMPLE]])
@@ -148,11 +149,12 @@ def read_table(path: PathLike, decimal: str | None = None, encoding: str | None 
         row, found = sample[index], values[index]
         gaps = sum(cell.lower() in _GAPS for cell in row)
         whole = len(row) == widths.most_common(1)[0][0]
+        follows = index > 0 and len(sample[index - 1]) == len(row)  # or "time,1,2" would be data
         if found >= usual:
             return whole or found == len(row)
         return found > 0 and (
             (found + gaps == len(row) and (whole or lines[kept[index]].count(separator) >= usual - 1 > 0))
-            or (whole and _is_value(row[0]) and found + gaps == usual - 1)
+            or (whole and (follows or _is_value(row[0])) and found + gaps == usual - 1)
         )
 
     first = next(index for index in range(len(sample)) if is_data(index) or index == len(sample) - 1)

@@ -53,12 +53,14 @@ def run_study(
     *,
     workers: int | None = None,
     scheduler: str | None = None,
+    figures: bool = True,
     progress: Callable[[int, int], Any] | None = None,
 ) -> StudyResult:
     """Run a study file, or a dictionary with the same content, and write its results to the folder ``out``.
 
     Runs already stored there with the same settings are not repeated. ``workers`` defaults to the number of
-    cores; ``scheduler`` is a Dask address. ``progress(done, total)`` is called as runs finish.
+    cores; ``scheduler`` is a Dask address. ``progress(done, total)`` is called as runs finish. Figures take
+    about a second for each problem.
     """
     if workers is not None and scheduler is not None:
         raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
@@ -83,7 +85,7 @@ def run_study(
     for note in {record["message"] for record in records.values() if record["status"] == "ok"} - {""}:
         warnings.warn(note, AdaptOnWarning, stacklevel=2)
     result = _collect(arms, seeds, records)
-    _write(result, arms, seeds, folder)
+    _write(result, _figures(result) if figures else {}, arms, seeds, folder)
     if result.failures:
         message = f"{len(result.failures)} of {len(arms) * len(seeds)} runs did not finish; the means leave them out."
         warnings.warn(message, AdaptOnWarning, stacklevel=2)
@@ -126,13 +128,17 @@ def _collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> S
     return StudyResult(rows, summary, failures, runs, "\n\n".join(blocks))
 
 
-def _write(result: StudyResult, arms: list[Arm], seeds: list[int], folder: Path) -> None:
-    """Under a lock, so that the files in a folder all come from one study."""
+def _figures(result: StudyResult) -> dict[str, bytes]:
     figures: dict[str, bytes] = {}
     for index, (problem, rivals) in enumerate(result.runs.items(), 1):
         if figure := comparison_figure(rivals, problem):
             stem = f"regret-{index}-{re.sub('[^A-Za-z0-9]+', '-', problem).strip('-')[:60]}"
             figures |= {f"{stem}.{kind}": rendered(figure, kind) for kind in ("png", "pdf")}
+    return figures
+
+
+def _write(result: StudyResult, figures: dict[str, bytes], arms: list[Arm], seeds: list[int], folder: Path) -> None:
+    """Under a lock, so that the files in a folder all come from one study."""
     listed = [
         {"problem": arm.problem, "controller": arm.label, "runs": [key_of(arm.job | {"seed": seed}) for seed in seeds]}
         for arm in arms

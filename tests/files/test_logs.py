@@ -76,6 +76,8 @@ def test_empty_cells_and_jumps_in_time_become_gaps(tmp_path):
         (CLEAN.replace(f",{DATA[7, 0]},", ",off,"), {}, "line 9, column 'heat': 'off' is text"),
         (CLEAN.replace(f",{DATA[7, 0]},", ",1,2,"), {}, "line 9.*3 cells"),
         (text("\t", number=lambda x: "1,234", time=str), {}, "line 2.*decimal comma or a thousands"),
+        (CLEAN.replace("\n0.0,", "\n#DIV/0!,"), {}, "line 2, column 'time'"),
+        (CLEAN.replace("\n0.0,", "\nabout 0,"), {}, "line 2, column 'time'"),
         (text(time=lambda k: str(-k)), {}, "backwards"),
         (CLEAN, {"outputs": "tempp"}, "Did you mean 'temp'"),
         (CLEAN, {"outputs": 3}, "columns 0 to 2"),

@@ -20,7 +20,7 @@ SMALL = {
 def reused(study, folder):
     """How many runs were found stored, and how many the study has."""
     calls = []
-    ca.run_study(study, folder, workers=1, progress=lambda *counts: calls.append(counts))
+    ca.run_study(study, folder, workers=1, figures=False, progress=lambda *counts: calls.append(counts))
     return calls[0]
 
 
@@ -73,7 +73,7 @@ def test_sweeps_failures_absent_regret_and_odd_names(tmp_path):
 def test_two_studies_on_one_folder(tmp_path):
     studies = [SMALL | {"seeds": seeds} for seeds in (2, 3)]
     with ThreadPoolExecutor(2) as pool:
-        results = list(pool.map(lambda study: ca.run_study(study, tmp_path, workers=1), studies))
+        results = list(pool.map(lambda study: ca.run_study(study, tmp_path, workers=1, figures=False), studies))
     seeds = json.loads((tmp_path / "study.json").read_text())["seeds"]
     assert len((tmp_path / "results.csv").read_text().splitlines()) == 1 + 4 * len(seeds)
     assert results[0].rows == results[1].rows[:8] and reused(studies[1], tmp_path) == (3, 3)

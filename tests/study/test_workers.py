@@ -47,7 +47,7 @@ def study(tmp_path_factory):
     """The file, and its results from one worker."""
     folder = tmp_path_factory.mktemp("study")
     (folder / "study.toml").write_text(STUDY)
-    ca.run_study(folder / "study.toml", folder, workers=1)
+    ca.run_study(folder / "study.toml", folder, figures=False, workers=1)
     return folder / "study.toml", (folder / "results.csv").read_text()
 
 
@@ -55,7 +55,7 @@ def test_two_workers_killed_and_resumed_give_the_same_results(study, tmp_path):
     (path, expected), calls = study, []
     with started("cvx_adapton", "study", path, "--out", tmp_path, "--workers", 2):
         wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 2)
-    ca.run_study(path, tmp_path, workers=1, progress=lambda done, _: calls.append(done))
+    ca.run_study(path, tmp_path, figures=False, workers=1, progress=lambda done, _: calls.append(done))
     assert calls[0] >= 2 and (tmp_path / "results.csv").read_text() == expected
 
 
@@ -64,7 +64,7 @@ def test_a_killed_local_worker_loses_no_run(study, tmp_path):
         if done == 4:
             next(child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())).kill()
 
-    ca.run_study(study[0], tmp_path, workers=2, progress=kill_one)
+    ca.run_study(study[0], tmp_path, figures=False, workers=2, progress=kill_one)
     assert (tmp_path / "results.csv").read_text() == study[1]
 
 
@@ -81,7 +81,9 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study, tmp_pa
     ):
         wait_for(lambda: contact.exists() and contact.read_text().endswith("}"))
         address = json.loads(contact.read_text())["address"]
-        ca.run_study(study[0], tmp_path, scheduler=address, progress=lambda done, _: done == 2 and doomed.kill())
+        ca.run_study(
+            study[0], tmp_path, figures=False, scheduler=address, progress=lambda done, _: done == 2 and doomed.kill()
+        )
         assert doomed.wait() == -signal.SIGKILL
     assert (tmp_path / "results.csv").read_text() == study[1]
 

@@ -1,0 +1,177 @@
+# %% [markdown]
+# # Convex reparametrisation
+#
+# Feedback gains make a bad search space, and the taps of a disturbance feedback policy make a good one.
+# Run the cells in order, or the whole file as `python -m studies.lesson`.
+
+# %%
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import cvx_adapton as ca
+
+figures, results = {}, {}
+
+# %% [markdown]
+# ## 1. Two stabilising controllers whose average is unstable
+#
+# The plant is a delay of one step on each of two channels, so under `u = K y` the loop's matrix is K itself.
+# Both gains below have all their eigenvalues at zero. Their average has one at 1.5.
+
+# %%
+plant, loss = ca.Plant(np.zeros((2, 2)), np.eye(2), np.eye(2)), ca.QuadraticLoss(Q=1.0, R=0.3)
+first, second = np.array([[0, 3.0], [0, 0]]), np.array([[0, 0], [3.0, 0]])
+shares = np.linspace(0, 1, 201)
+
+
+def gain_cost(K):
+    unstable = np.abs(np.linalg.eigvals(K)).max() >= 0.999
+    return np.nan if unstable else ca.average_cost(plant, ca.LDC.static(K), loss)
+
+
+by_gain = [gain_cost((1 - share) * first + share * second) for share in shares]
+results["spectral radius of the average gain"] = np.abs(np.linalg.eigvals((first + second) / 2)).max()
+
+# %% [markdown]
+# ## 2. The same two controllers as taps
+#
+# Each is also a policy `u[t] = Σ M[i] b[t-i]`. Every mixture of the two policies is stable, and the cost along the
+# way is a parabola.
+
+# %%
+ends = [ca.LDC.static(K).to_dfc(plant, 4) for K in (first, second)]
+by_taps = [ca.average_cost(plant, (1 - share) * ends[0] + share * ends[1], loss) for share in shares]
+results["cost of either controller"], results["cost of their average, as taps"] = by_taps[0], by_taps[100]
+
+figures["mixtures"], (left, right) = plt.subplots(1, 2, figsize=(8.4, 3.1), layout="constrained")
+left.plot(shares, by_gain, color="C1")
+left.fill_between(shares, 0, 200, where=np.isnan(by_gain), color="C1", alpha=0.15)
+left.text(0.5, 100, "unstable", ha="center")
+left.set(title="Mixing the gains", xlabel="share of the second", ylabel="cost per step", ylim=(0, 200))
+right.plot(shares, by_taps, color="C0")
+right.set(title="Mixing the taps", xlabel="share of the second")
+
+# %% [markdown]
+# ## 3. Nature's output
+#
+# b is what the plant would have shown with no input. It is the same under every controller, and a controller that
+# knows the Markov parameters G recovers it as `y - G * u`. So u is linear in M, y is affine in M, and a convex loss
+# is convex in M. From here on the plant is the built-in oscillator.
+
+# %%
+plant = ca.load_plant("oscillator")
+optimum = ca.lqg(plant, loss)
+run = ca.simulate(plant, optimum.controller, loss, steps=10_000)
+
+
+def delayed(signal, steps):
+    return np.vstack([np.zeros((steps, signal.shape[1])), signal[: len(signal) - steps]])
+
+
+def respond(u):
+    """G * u."""
+    return sum(delayed(u, j) @ G.T for j, G in enumerate(plant.markov(200)))
+
+
+b = run.y - respond(run.u)
+idle = ca.simulate(plant, ca.NoControl(inputs=2, outputs=2), loss, steps=10_000)
+results["largest difference between b and the run with no control"] = np.abs(b - idle.y).max()
+
+figures["nature"], axis = plt.subplots(figsize=(8.4, 2.8), layout="constrained")
+axis.plot(idle.y[:100, 0], color="C0", label="y with no control")
+axis.plot(run.y[:100, 0], color="C1", label="y under LQG")
+axis.plot(b[:100, 0], "k.", markersize=4, label="y − G ∗ u, under LQG")
+axis.set(xlabel="step", ylabel="first output")
+axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+# %% [markdown]
+# ## 4. The design in CVXPY
+#
+# Record what each entry of M adds to u and to y. The best policy for this noise is then least squares.
+
+# %%
+units = np.eye(8 * 4).reshape(-1, 8, 2, 2)
+to_u = [sum(delayed(b, i) @ tap.T for i, tap in enumerate(unit)) for unit in units]
+U, Y = np.reshape(to_u, (32, -1)).T, np.reshape([respond(u) for u in to_u], (32, -1)).T
+
+M = cp.Variable(32)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(b.ravel() + Y @ M) + 0.3 * cp.sum_squares(U @ M)))
+problem.solve(solver=cp.CLARABEL)
+
+results["exact cost of the designed policy"] = ca.average_cost(plant, M.value.reshape(8, 2, 2), loss)
+results["exact cost of LQG"] = optimum.cost
+
+# %% [markdown]
+# ## 5. Rescaling is not projecting
+#
+# The set bounds a sum of norms, which for two scalar taps is a diamond. Rescaling moves towards the origin.
+# Projecting moves to the nearest member, and only that step never increases the distance to any member, which is
+# what the proof of gradient descent uses.
+
+# %%
+diamond, point = ca.NormBall((2, 1, 1), radius=1.0), np.array([1.6, 0.8])
+projected, rescaled = diamond.project(point.reshape(2, 1, 1)).ravel(), point / np.abs(point).sum()
+
+figures["projection"], axis = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
+axis.fill([1, 0, -1, 0], [0, 1, 0, -1], color="grey", alpha=0.2)
+for name, end, colour in (("projected", projected, "C0"), ("rescaled", rescaled, "C1")):
+    results[f"distance to the {name} point"] = np.linalg.norm(point - end)
+    axis.plot(*np.transpose([point, end]), "o-", color=colour, label=name)
+axis.set(aspect="equal", xlabel="M[0]", ylabel="M[1]", title="Back into |M[0]| + |M[1]| ≤ 1")
+axis.legend(loc="lower right", fontsize="small")
+
+# %% [markdown]
+# ## 6. Gradient descent reaches LQG
+#
+# Start from no control, step against the gradient of part 4's cost, and project. Nothing here solves a Riccati
+# equation. The descent levels off where a finite record and eight taps leave it. Online learning takes one such step
+# on each new loss instead, and AdaptOn does the same with an estimate in place of G.
+
+# %%
+hessian, slope = 2 * (Y.T @ Y + 0.3 * U.T @ U), 2 * Y.T @ b.ravel()
+ball, policy, rate = ca.NormBall((8, 2, 2), radius=4.0), np.zeros((8, 2, 2)), 1 / np.linalg.norm(hessian, 2)
+shown, excess = set(np.geomspace(1, 10_000, 30).round()), {}
+for step in range(1, 10_001):
+    gradient = (hessian @ policy.ravel() + slope).reshape(8, 2, 2)
+    policy = ball.project(policy - rate * gradient, method="closed-form")
+    if step in shown:
+        excess[step] = ca.average_cost(plant, policy, loss) - optimum.cost
+results["exact cost after gradient descent"] = ca.average_cost(plant, policy, loss)
+
+online = ca.simulate(plant, ca.KnownModel(plant, ball), loss, steps=200_000).controller.policy
+results["exact cost after 200,000 online steps"] = ca.average_cost(plant, online, loss)
+
+figures["descent"], axis = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
+axis.loglog(list(excess), list(excess.values()), color="C0")
+axis.set(xlabel="gradient steps", title="The policy's exact cost, less LQG's")
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. In part 1, at which share of the second gain does the loop first become unstable?
+# 2. Take `x[t+1] = 0.5 x + u + w`, `y = x + z` and `u = -0.2 y`. Find the policy's first three taps by hand.
+# 3. Project the single tap `diag(3, 1)` on the ball of radius 2. What does rescaling give?
+#
+# The next cell holds the answers, and checks each against the library.
+
+# %%
+# 1. The eigenvalues are ±3 √(s (1 - s)), so the loop is unstable from s = (1 - √5 / 3) / 2 ≈ 0.127.
+edge = (1 - np.sqrt(5) / 3) / 2
+assert np.isclose(np.abs(np.linalg.eigvals((1 - edge) * first + edge * second)).max(), 1)
+
+# 2. With k = -0.2 the loop's pole is 0.5 + k, and the taps are k, k², k² (0.5 + k), ...
+scalar = ca.Plant([[0.5]], [[1.0]], [[1.0]])
+assert np.allclose(ca.LDC.static([[-0.2]]).to_dfc(scalar, 3).ravel(), [-0.2, 0.04, 0.012])
+
+# 3. Only the singular value above 2 is clipped, which gives diag(2, 1). Rescaling gives diag(2, 2/3), further away.
+assert np.allclose(ca.NormBall((1, 2, 2), 2.0).project([np.diag([3.0, 1.0])]), np.diag([2.0, 1.0]), atol=1e-6)
+
+# %%
+if __name__ == "__main__" and __spec__:  # as a command, not in a notebook
+    from studies.common import Session
+
+    session = Session.start("lesson", "A lesson on convex reparametrisation.", None)
+    for name, figure in figures.items():
+        session.figure(figure, f"-{name}")
+    session.table(["quantity", "value"], [[name, f"{value:.4g}"] for name, value in results.items()])
