@@ -1,0 +1,38 @@
+"""Each command behind the docs runs at its quick size."""
+
+import importlib
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cvx_adapton.files.plants import save_plant
+from studies.logs import LOGS
+from tests.helpers import logged, random_plant
+
+NAMES = sorted({path.stem for path in Path(__file__).parents[1].glob("studies/*.py")} - {"__init__", "common", "lesson"})
+
+
+@pytest.mark.filterwarnings("ignore::cvx_adapton.AdaptOnWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_quick_size(name, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sippy_unipi", None)
+    save_plant(random_plant(0), tmp_path / "plant.json")
+    for file, (inputs, outputs, order) in LOGS.items():
+        y, u = logged(random_plant(0, order, len(inputs), len(outputs)), 600)
+        np.savetxt(tmp_path / file, np.hstack([u, y]))
+    folder = [str(tmp_path)] * (name in ("plants", "logs"))
+    importlib.import_module(f"studies.{name}").main([*folder, "--quick", "--out", str(tmp_path / "out")])
+    tables = [path.read_text() for path in (tmp_path / "out").glob(f"{name}*.txt")]
+    assert tables and all(len(table.splitlines()) > 2 and "nan" not in table for table in tables)
+
+
+def test_the_lesson_shows_what_it_says():
+    results = runpy.run_module("studies.lesson")["results"]
+    assert results["spectral radius of the average gain"] > 1
+    assert results["cost of their average, as taps"] < results["cost of either controller"]
+    assert results["largest difference between b and the run with no control"] < 1e-9
+    assert results["distance to the projected point"] < results["distance to the rescaled point"]
+    assert all(cost < 1.01 * results["exact cost of LQG"] for name, cost in results.items() if "exact cost" in name)
