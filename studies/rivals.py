@@ -20,6 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
     }
     session.compare(session.study(controllers), "Gaussian noise")
     chosen = {name: controllers[name] for name in controllers if "Newton" in name or "3√T" in name}
+    chosen["Newton, true model"] = NEWTON | {"kind": "known-model"}
     noise, roomy = {"kind": "switching", "amplitude": 0.5, "every": 500}, BALL | {"radius": 8.0}
     session.compare(session.study(chosen, noise=noise, set=roomy), "Gaussian plus switching noise", suffix="-switching")
 

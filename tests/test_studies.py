@@ -12,7 +12,9 @@ from cvx_adapton.files.plants import save_plant
 from studies.logs import LOGS
 from tests.helpers import logged, random_plant
 
-NAMES = sorted({path.stem for path in Path(__file__).parents[1].glob("studies/*.py")} - {"__init__", "common", "lesson"})
+NAMES = sorted(
+    {path.stem for path in Path(__file__).parents[1].glob("studies/*.py")} - {"__init__", "common", "lesson"}
+)
 
 
 @pytest.mark.filterwarnings("ignore::cvx_adapton.AdaptOnWarning")

@@ -1,6 +1,7 @@
 """A warm-up that sizes its own excitation and length."""
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from .._checks import Array
 from .._errors import InputError
@@ -55,7 +56,7 @@ class Warmup:
             return False
         fit = estimator.fit(provisional=True)
         model = Model.of(fit.model, most=time // 2)
-        growth = self._resize(model, weight)
+        growth = self._resize(model, estimator.recent, weight)
         self.next_review = self._due(time + time // 3)
         unseen = not shrink_unseen_inputs(fit.model, fit.regression.moments).B.any()
         if unseen and growth.min() > 1.3 and time < 2 * _SHORTEST:  # noise stopped the climb: go on with it
@@ -90,12 +91,15 @@ class Warmup:
         else:
             self.scale = 4 * self.scale
 
-    def _resize(self, model: Model, weight: Array) -> Array:
+    def _resize(self, model: Model, rows: Array, weight: Array) -> Array:
         """Size each input under ``model``, and return the factors by which they grew."""
         if not self._sizing:
             return np.ones(1)
         m, G = self._outputs, model.markov
         idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
+        if len(rows) >= 2 * _SHORTEST:  # a step in the noise passes for a random walk, whose variance has no end
+            nature = rows[:, :m] - fftconvolve(G, rows[:, None, m:], axes=0)[: len(rows)].sum(axis=2)
+            idle = min(idle, 2 * np.sum(nature @ weight[:m, :m] * nature) / len(rows))
         price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
         target = np.minimum(self._limit, np.sqrt(_PROBING_COST * idle / (len(price) * price)))
         target = np.minimum(target, 5 * self.scale)

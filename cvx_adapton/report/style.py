@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, FixedLocator
 
 from .._checks import Array
 from ..evaluation.growth import mean_and_margin
@@ -43,7 +43,9 @@ def regret_scale(axis: Any) -> None:
     axis.set(xscale="log", xlabel="steps")
     sizes = [size for line in axis.lines if (size := np.abs(line.get_ydata()).max()) > 0]
     if sizes and max(sizes) > 20 * min(sizes):
-        axis.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(min(sizes) / 3, max(sizes) / 1e6))))
+        decades = 10 ** (np.floor(np.log10(max(min(sizes) / 3, max(sizes) / 1e6))) + np.arange(9))
+        axis.set_yscale("symlog", linthresh=decades[0])
+        axis.yaxis.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
         axis.autoscale_view()
     axis.yaxis.set_major_formatter(EngFormatter(sep=""))
 

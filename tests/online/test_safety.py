@@ -31,6 +31,11 @@ def test_the_warm_up_does_not_depend_on_units(unit):
     assert found.excitation == pytest.approx(unit * plain.excitation, rel=1e-4)
 
 
+def test_a_step_in_the_noise_does_not_inflate_the_probing():
+    run = ca.simulate(PLANT, ca.AdaptOn(BALL, warmup=6_000), LOSS, 6_000, noise=ca.Noise.switching(0.5, 500))
+    assert run.cost.sum() < 3 * np.sum(run.nature**2)
+
+
 @given(st.floats(-0.95, 0.95), st.floats(-3, 3), st.floats(-3, 3), st.floats(-2, 2))
 def test_the_loop_test_agrees_with_polynomial_roots(pole, first, second, modelled):
     evidence = Regression(Moments(np.eye(4), 1, 1, 1), False, np.array([[0, 0, pole, 1.0]]), np.eye(1), np.eye(2))
