@@ -10,14 +10,13 @@ from .common import BALL, EXCITING, NEWTON, Session
 
 def main(arguments: list[str] | None = None) -> None:
     session = Session.start("hindsight", __doc__, arguments)
-    controllers = {
-        "Newton, doubling": NEWTON,
-        "Newton, one estimate": NEWTON | {"updates": 1},
+    both = {"Newton, doubling": NEWTON, "Newton, one estimate": NEWTON | {"updates": 1}}
+    more = {
         "Newton, true model": NEWTON | {"kind": "known-model", "warmup": None},
         "gradient, doubling": {"kind": "adapton"},
     }
     rows = []
-    for name, policies in (("exciting", EXCITING), ("ball", BALL)):
+    for name, policies, controllers in (("exciting", EXCITING, both | more), ("ball", BALL, both)):
         runs = session.study(controllers, 10**7, 16, set=policies)
         session.compare(runs, "Exciting set" if policies is EXCITING else "Plain ball", suffix=f"-{name}")
         epochs = [run.epochs for run in finished(runs["Newton, doubling"])]

@@ -120,4 +120,4 @@ class Optimistic(CertaintyEquivalent):
         descent = np.tensordot(np.where(np.isfinite(gains), gains, 0.0), directions, 1)
         for share in np.linspace(0.125, 1, 8):
             score(descent, share * radius)
-        return Model.of(min(met, key=lambda entry: entry[0])[1], self._settings.markov_length), fit
+        return Model.of(min(met, key=lambda entry: entry[0])[1], self.time, self._settings.markov_length), fit

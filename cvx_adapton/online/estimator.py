@@ -29,8 +29,11 @@ class Model:
     """Nature's response to unit white noise."""
 
     @classmethod
-    def of(cls, system: Innovations, markov_length: int | None = None, most: int = MOST_MARKOV) -> "Model":
-        """Responses are cut where 0.1% remains. An unstable one is cut before it has grown tenfold."""
+    def of(cls, system: Innovations, time: int, markov_length: int | None = None, most: int = MOST_MARKOV) -> "Model":
+        """Responses are cut where 0.1% remains. An unstable one is cut before it has grown tenfold.
+
+        A fixed cut would add linear regret, so from a million steps on the share left of G falls as ``1 / time``.
+        """
         A, B, C = system.A, system.B, system.C
         radius = spectral_radius(A)
         if radius > 1:
@@ -40,7 +43,7 @@ class Model:
         if markov_length:
             with np.errstate(all="ignore"):
                 return cls(system, impulse_response(A, B, C, 0.0, markov_length + 1), noise)
-        return cls(system, settled_response(A, B, C, 0.0, 1e-3, most + 1), noise)
+        return cls(system, settled_response(A, B, C, 0.0, min(1e-3, 1e3 / time), most + 1), noise)
 
     @property
     def stable(self) -> bool:

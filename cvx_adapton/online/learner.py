@@ -200,7 +200,7 @@ class Learner(ABC):
 
     def _estimate(self) -> tuple[Model, Fit | None]:
         fit = self._estimator.fit()
-        return Model.of(fit.model, self._settings.markov_length), fit
+        return Model.of(fit.model, self.time, self._settings.markov_length), fit
 
     def _update(self) -> None:
         """Estimate, and start an epoch with the first safe choice of model and policy."""

@@ -34,7 +34,7 @@ class KnownModel(AdaptOn):
             self._probe.scale[:] = 0.0
 
     def _estimate(self) -> tuple[Model, Fit | None]:
-        return Model.of(self._truth, self._settings.markov_length), None
+        return Model.of(self._truth, self.time, self._settings.markov_length), None
 
 
 class ExploreThenCommit(AdaptOn):

@@ -55,7 +55,7 @@ class Warmup:
             self.next_review = self._due(time + (_RUNG if self._rungs_left else self._first_fit))
             return False
         fit = estimator.fit(provisional=True)
-        model = Model.of(fit.model, most=time // 2)
+        model = Model.of(fit.model, time, most=time // 2)
         growth = self._resize(model, estimator.recent, weight)
         self.next_review = self._due(time + time // 3)
         unseen = not shrink_unseen_inputs(fit.model, fit.regression.moments).B.any()

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
+from cvx_adapton.online.estimator import Model
 from tests import transcription
-from tests.helpers import convolve, drive, norm_sum, oscillator, random_plant
+from tests.helpers import convolve, drive, innovations, norm_sum, oscillator, random_plant
 from tests.losses import LOSSES
 
 PLANT, LOSS, BALL = oscillator()
@@ -153,6 +154,14 @@ def test_policy_excitation_equals_that_of_a_long_run():
 def test_update_schedules(updates, starts):
     run = ca.simulate(PLANT, ca.AdaptOn(BALL, warmup=300, updates=updates), LOSS, 5_000)
     assert [epoch.start for epoch in run.controller.epochs] == starts
+
+
+def test_the_markov_parameters_lengthen_on_long_horizons():
+    lengths = [len(Model.of(innovations(PLANT), time).markov) for time in (10**3, 10**6, 10**9)]
+    assert (
+        lengths[0] == lengths[1]
+        and np.abs(PLANT.markov(500)[lengths[2] :]).sum() < 1e-6 * np.abs(PLANT.markov(500)).sum()
+    )
 
 
 def test_dither_decays_as_asked():
