@@ -1,19 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test lint compile
 
 demo: .venv/installed
 	$(BIN)/cvx-adapton run oscillator --out results/demo
 
 test: .venv/installed
+	$(MAKE) --jobs 2 lint compile
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+
+# Once, so that the test processes do not each compile the kernels.
+compile: .venv/installed
+	$(BIN)/cvx-adapton run --steps 2000 --seeds 1 --out .venv/first-run > /dev/null
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[test]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test]"
 	touch $@
