@@ -40,14 +40,16 @@ def run_rows(steps: int) -> list[tuple[str, str, float, float, str]]:
     slack, run = seconds(lambda: learning(steps)), learning(steps)
     system = control.ss(PLANT.A, PLANT.B, PLANT.C, 0, 1)
     bare = seconds(lambda: control.forced_response(system, inputs=run.u.T), 2)
-    probing, paper = (
+    paper = {"radius": 50.0, "alpha": 1e5, "order": 4, "lags": 9, "markov_length": 20}
+    given = (
+        PLANT,
+        run.nature[: steps // 10],
         run.u[: run.controller.warmup],
-        {"radius": 50.0, "alpha": 1e5, "order": 4, "lags": 9, "markov_length": 20},
+        run.controller.policy,
+        np.eye(2),
+        np.eye(2),
     )
-    plain = seconds(
-        lambda: transcription.adapton(PLANT, run.nature, probing, run.controller.policy, np.eye(2), np.eye(2), **paper),
-        1,
-    )
+    plain = 10 * seconds(lambda: transcription.adapton(*given, **paper), 1)  # its steps all cost the same
     tight = ca.NormBall((30, 2, 2), np.linalg.norm(run.controller.policy, 2, axis=(1, 2)).sum() / 4)
     share = (
         sum(epoch.projections for epoch in learning(steps, tight, projection="closed-form").controller.epochs) / steps
@@ -162,8 +164,8 @@ def main(arguments: list[str] | None = None) -> None:
         latency(3_000, "gradient")  # loads the compiled code
         rows = [latency(min(steps, 100_000), step) for step in ("gradient", "newton")]
         session.table(["act + learn, µs", "median", "99.9%", "worst"], rows, "-latency")
-        sizes = [(10, 2)] if session.quick else [(10, 2), (30, 2), (100, 2), (300, 2), (30, 1), (30, 4), (10, 8)]
-        rows = [scaling(min(steps, 200_000), *size) for size in sizes]
+        sizes = [(10, 2)] if session.quick else [(10, 2), (30, 2), (100, 2), (10, 1), (10, 4), (10, 8)]
+        rows = [scaling(min(steps, 100_000), *size) for size in sizes]
         session.table(["taps", "inputs = outputs", "gradient, µs a step", "Newton, µs a step"], rows, "-scaling")
 
 

@@ -46,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     if not session.quick:  # first, while this process is small: a child starts from its parent's peak
         rows += [[f"study of {size:,} steps, peak", f"{megabytes(study, size):.0f} MB"] for size in (steps, 10 * steps)]
         rows.append(["Huber comparator, 100,000 steps, peak", f"{megabytes(smooth_comparator, 10**5):.0f} MB"])
-        alone, paired = (study(steps, 48, workers) for workers in (1, 2))
+        alone, paired = (study(steps, 32, workers) for workers in (1, 2))
         rows.append([f"two workers against one ({alone:.0f} s)", f"{alone / paired:.2f}× as fast"])
     y, u = logged(oscillator()[0], 10 * steps, gain=-0.4)
     short, long = (seconds(lambda size=size: ca.identify(y=y[:size], u=u[:size])) for size in (steps, 10 * steps))

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._checks import Array
-from .solver import Certificate, lower_bound, solve
+from .solver import Certificate, conic_form, lower_bound, solve
 
 if TYPE_CHECKING:
     from .sets import PolicySet
@@ -41,9 +41,18 @@ class Program:
         scaled = linear * self._unit / self._scale
         size = float(np.abs(scaled).max())
         self._shrink = max(1.0, size / 100) if quadratic else size or 1.0
-        self._linear.save_value(scaled / self._shrink)
-        self._weight.save_value(np.array(quadratic / self._shrink))
-        return solve(self._problem)
+        if self._weight.value != (weight := quadratic / self._shrink):
+            self._pose(weight)
+        self._form[0]["c"][self._slots] = scaled / self._shrink
+        return solve(self._problem, self._form)
+
+    def _pose(self, weight: float) -> None:
+        """Applying parameters takes CVXPY as long as the solve, so find where the linear one goes, and keep the rest."""
+        size = self._linear.size
+        self._linear.save_value(np.arange(1.0, size + 1))
+        self._weight.save_value(np.array(weight))
+        self._form = conic_form(self._problem)
+        self._slots = np.argsort(self._form[0]["c"])[-size:]
 
     def minimiser(self, linear: Array) -> Array:
         """The solution, as a flat policy."""

@@ -35,12 +35,17 @@ class Certificate(NamedTuple):
     answer: Any
 
 
-def solve(problem: cp.Problem) -> Certificate:
-    """Solve with Clarabel. The answer is judged by its residuals, not by its label."""
+def conic_form(problem: cp.Problem) -> tuple[dict[str, Any], Any, Any]:
+    """CVXPY's data for Clarabel at the parameters' present values, and the way back from its answer."""
     backend = "SCIPY" if any(c.args[0].ndim > 2 for c in problem.constraints) else None  # for stacked cones
+    return problem.get_problem_data(cp.CLARABEL, canon_backend=backend, solver_opts={})
+
+
+def solve(problem: cp.Problem, form: tuple[dict[str, Any], Any, Any] | None = None) -> Certificate:
+    """Solve with Clarabel. The answer is judged by its residuals, not by its label."""
+    data, chain, inverse = form or conic_form(problem)
     for attempt in _ATTEMPTS:
         options = {**_TIGHT, "chordal_decomposition_enable": False, "max_threads": 1, **attempt}
-        data, chain, inverse = problem.get_problem_data(cp.CLARABEL, canon_backend=backend, solver_opts=options)
         answer = chain.solve_via_data(problem, data, warm_start=False, solver_opts=options)
         status = str(answer.status)
         if "PrimalInfeasible" in status:
