@@ -47,7 +47,7 @@ class Program:
         return solve(self._problem, self._form)
 
     def _pose(self, weight: float) -> None:
-        """Applying parameters takes CVXPY as long as the solve, so find where the linear one goes, and keep the rest."""
+        """Applying parameters takes CVXPY as long as the solve, so keep its data and find the linear term in it."""
         size = self._linear.size
         self._linear.save_value(np.arange(1.0, size + 1))
         self._weight.save_value(np.array(weight))
