@@ -60,7 +60,7 @@ class Session:
         return cls(name, options.quick, options.out, options.workers, getattr(options, "folder", None))
 
     def size(self, steps: int = 10**6, seeds: int = 32) -> tuple[int, int]:
-        return (6_000, 3) if self.quick else (steps, seeds)
+        return (1_500, 2) if self.quick else (steps, seeds)
 
     def run(self, study: dict[str, Any]) -> dict[str, Any]:
         """The runs by problem, controller and seed. All studies share one store, so none is run twice."""
