@@ -103,9 +103,9 @@ def projection_rows() -> list[tuple[str, str, float, float, str]]:
     ]
 
 
-def other_rows(samples: int) -> list[tuple[str, str, float, float, str]]:
+def other_rows(samples: int, repeats: int) -> list[tuple[str, str, float, float, str]]:
     def command(*words: str) -> float:
-        return seconds(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True))
+        return seconds(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True), repeats)
 
     rows = [
         (
@@ -151,11 +151,13 @@ def scaling(steps: int, taps: int, channels: int) -> list[Any]:
 
 def main(arguments: list[str] | None = None) -> None:
     session = Session.start("benchmark", __doc__, arguments)
-    steps = 3_000 if session.quick else 500_000
+    steps = 2_000 if session.quick else 500_000
     print(f"{platform.machine()}, Python {platform.python_version()}")
     with threadpool_limits(1):
         rows = []
-        for work, against, ours, theirs, target in run_rows(steps) + projection_rows() + other_rows(min(steps, 20_000)):
+        for work, against, ours, theirs, target in (
+            run_rows(steps) + projection_rows() + other_rows(min(steps, 20_000), 1 if session.quick else 3)
+        ):
             ratio = (
                 f"{number(theirs / ours, 3)}× as fast" if "fast" in target else f"{number(ours / theirs, 2)}× the time"
             )

@@ -71,7 +71,9 @@ class Session:
         """The runs by controller and seed on one problem: the oscillator, unless ``parts`` say otherwise."""
         steps, seeds = self.size(steps, seeds)
         study = {"plants": ["oscillator"], "steps": steps, "seeds": seeds, "loss": LOSS, "set": BALL}
-        (runs,) = self.run(study | parts | {"controllers": controllers}).values()
+        (runs,) = self.run(
+            study | ({"checkpoints": 4} if self.quick else {}) | parts | {"controllers": controllers}
+        ).values()
         return runs
 
     def table(self, header: list[str], rows: list[list[Any]], suffix: str = "") -> None:
@@ -80,7 +82,7 @@ class Session:
         print(text, end="\n\n")
 
     def figure(self, figure: Figure, suffix: str = "") -> None:
-        for kind in ("png", "pdf"):
+        for kind in ("png",) if self.quick else ("png", "pdf"):
             write_bytes(self.out / f"{self.name}{suffix}.{kind}", rendered(figure, kind))
 
     def compare(self, runs: dict[str, Any], title: str, rival: str = "hindsight", suffix: str = "") -> None:

@@ -67,8 +67,8 @@ class Comparator:
     def add(self, nature: Array) -> None:
         self._steps += len(nature)
 
-    def best(self) -> Best:
-        return best_for(self._cost(), self._set)
+    def best(self, *, priced: bool = True) -> Best:
+        return best_for(self._cost(), self._set, priced=priced)
 
     def _cost(self) -> Quadratic:
         raise NotImplementedError
@@ -141,11 +141,11 @@ class _Smooth(Comparator):
                     hessian += _weighted_gram(features[some], self._loss.hessian(y[some], u[some], t[some]))
         return Quadratic(float(value), gradient, hessian / share)
 
-    def best(self) -> Best:
+    def best(self, *, priced: bool = True) -> Best:
         x, here = self._start, self._expand_at(self._start)
         for _ in range(100):
             model = Quadratic(here.value(-x), here.gradient(-x), here.hessian)
-            target, prices = minimise(model, self._set, priced=True)
+            target, prices = minimise(model, self._set, priced=priced)
             slope = here.linear @ (target - x)
             if -slope <= 1e-11 * abs(here.constant):
                 # Too close for the cost to show progress, but the step still shrinks the gradient and the gap.

@@ -102,7 +102,7 @@ def certified_gap(x: Array, gradient: Array, policy_set: PolicySet, hessian: Arr
     return max(0.0, float(min(bounds)))
 
 
-def best_for(cost: Quadratic, policy_set: PolicySet) -> Best:
-    x, prices = minimise(cost, policy_set, priced=True)
+def best_for(cost: Quadratic, policy_set: PolicySet, *, priced: bool = True) -> Best:
+    x, prices = minimise(cost, policy_set, priced=priced)
     gap = certified_gap(x, cost.gradient(x), policy_set, cost.hessian)
     return Best(x.reshape(policy_set.shape), cost.value(x), gap, prices)

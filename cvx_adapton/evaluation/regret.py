@@ -63,7 +63,6 @@ class Scorekeeper:
         self._lqg = weights and Rollout(plant, solve_lqg(plant, *weights).controller, loss, int(times[-1]))
         self._time, self._sums = 0, dict.fromkeys(["cost", "no_control", *["lqg"] * bool(weights)], 0.0)
         self.totals: dict[str, list[float]] = {name: [] for name in [*self._sums, "hindsight", "gap"]}
-        self.best: Best | None = None
 
     def add(self, nature: Array, cost: Array) -> None:
         t = self._time + np.arange(len(nature))
@@ -82,10 +81,10 @@ class Scorekeeper:
 
     def _record(self) -> None:
         try:
-            self.best = self._comparator.best()
+            best = self._comparator.best(priced=False)
         except SolveError as error:
             raise SolveError(f"For the best policy of the first {self._time:,} steps: {error}") from error
-        for name, value in (self._sums | {"hindsight": self.best.cost, "gap": self.best.gap}).items():
+        for name, value in (self._sums | {"hindsight": best.cost, "gap": best.gap}).items():
             self.totals[name].append(value)
 
 

@@ -51,21 +51,18 @@ def study(tmp_path_factory):
     return folder / "study.toml", (folder / "results.csv").read_text()
 
 
-def test_two_workers_killed_and_resumed_give_the_same_results(study, tmp_path):
+def test_two_workers_give_the_same_results_after_a_kill_a_resume_and_a_dead_worker(study, tmp_path):
     (path, expected), calls = study, []
-    with started("cvx_adapton", "study", path, "--out", tmp_path, "--workers", 2):
-        wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 2)
-    ca.run_study(path, tmp_path, figures=False, workers=1, progress=lambda done, _: calls.append(done))
-    assert calls[0] >= 2 and (tmp_path / "results.csv").read_text() == expected
 
-
-def test_a_killed_local_worker_loses_no_run(study, tmp_path):
-    def kill_one(done, _):
-        if done == 4:
+    def kill_a_worker(done, _):
+        calls.append(done)
+        if len(calls) == 3:
             next(child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())).kill()
 
-    ca.run_study(study[0], tmp_path, figures=False, workers=2, progress=kill_one)
-    assert (tmp_path / "results.csv").read_text() == study[1]
+    with started("cvx_adapton", "study", path, "--out", tmp_path, "--workers", 2):
+        wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 2)
+    ca.run_study(path, tmp_path, figures=False, workers=2, progress=kill_a_worker)
+    assert calls[0] >= 2 and len(calls) > 3 and (tmp_path / "results.csv").read_text() == expected
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study, tmp_path):
