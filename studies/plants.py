@@ -7,7 +7,7 @@ from cvx_adapton.evaluation.optimum import no_control_cost
 from cvx_adapton.files.plants import load_problem
 from cvx_adapton.report.comparisons import finished
 from cvx_adapton.report.runs import NOTHING_TO_GAIN, gap_closed, totals
-from cvx_adapton.study.lqg_check import check_lqg
+from cvx_adapton.workflows.lqg import check_lqg
 
 from .common import Session
 

@@ -35,7 +35,7 @@ def identify(
     **options: Any,
 ) -> None:
     """Fit a plant to measured logs, each one experiment, and validate it."""
-    from ..study.from_logs import identify_logs
+    from ..workflows.identify import identify_logs
 
     reading = {name: options.pop(name) for name in ("inputs", "outputs", "time", "decimal", "encoding")}
     result, text, refusal = identify_logs(logs, reading, given(**options), holdout, convert, out, plot)

@@ -33,7 +33,7 @@ def lqg(
 
     The exit status is non-zero if a check fails.
     """
-    from ..study.lqg_check import check_lqg
+    from ..workflows.lqg import check_lqg
 
     result, text = check_lqg(plant, given(Q=Q, R=R), given(length=taps, radius=radius), controller, within, steps, seed)
     show(result, text, as_json)

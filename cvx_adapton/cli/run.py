@@ -32,7 +32,7 @@ def run(plant: str, steps: int, seeds: int, first_seed: int, out: Path, as_json:
     PLANT is oscillator (the default), quadruple-tank, mass-spring-chain, or a JSON, TOML, .npz or .mat file with
     A, B, C and optionally W, V, S, Q, R, dt.
     """
-    from ..study.single import run_single
+    from ..workflows.run import run_single
 
     weights = given(Q=options.pop("Q"), R=options.pop("R"))
     sizes = given(length=options.pop("taps"), radius=options.pop("radius"))

@@ -9,7 +9,7 @@ from .._checks import Array
 from .solver import Certificate, conic_form, lower_bound, solve
 
 if TYPE_CHECKING:
-    from .sets import PolicySet
+    from .geometry import Geometry
 
 
 class Program:
@@ -19,9 +19,9 @@ class Program:
     divided by ``scale``, its typical size, and each variable is scaled to a curvature of at most one.
     """
 
-    def __init__(self, policy_set: "PolicySet", hessian: Array | None = None, scale: float | None = None) -> None:
-        self._set = policy_set
-        size, radius = int(np.prod(policy_set.shape)), policy_set.radius
+    def __init__(self, geometry: "Geometry", hessian: Array | None = None, scale: float | None = None) -> None:
+        self._set = geometry
+        size, radius = int(np.prod(geometry.shape)), geometry.radius
         self._scale = scale or radius**2
         curvature = np.ones(size) if hessian is None else np.diag(hessian)
         self._unit = 1 / np.sqrt(np.maximum(curvature / self._scale, 1 / radius**2))
@@ -32,8 +32,8 @@ class Program:
         else:  # every caller's Hessian is a Gram matrix
             scaled = hessian * np.outer(self._unit, self._unit) / self._scale
             quadratic = cp.quad_form(self._x, cp.psd_wrap((scaled + scaled.T) / 2))
-        rows = cp.reshape(cp.multiply(self._unit, self._x), (policy_set.shape[0], -1), order="C")
-        self._named = policy_set._constraints(rows)
+        rows = cp.reshape(cp.multiply(self._unit, self._x), (geometry.shape[0], -1), order="C")
+        self._named = geometry.constraints(rows)
         objective = cp.Minimize(self._weight * quadratic / 2 + self._linear @ self._x)
         self._problem = cp.Problem(objective, [entry.constraint for entry in self._named])
 
@@ -57,7 +57,7 @@ class Program:
     def minimiser(self, linear: Array) -> Array:
         """The solution, as a flat policy."""
         self._solve(linear, True)
-        return self._set._tidy(self._x.value * self._unit)
+        return self._set.tidy(self._x.value * self._unit)
 
     def least_product(self, linear: Array) -> float:
         """A bound below ``min ⟨linear, x⟩`` over the set."""

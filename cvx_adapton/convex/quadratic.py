@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._checks import Array
+from .geometry import Geometry
 from .hull import Hull
 from .program import Program
 from .sets import PolicySet
@@ -61,7 +62,7 @@ def free_minimiser(cost: Quadratic) -> Array:
 
 def solver_minimum(cost: Quadratic) -> float:
     """The least value with no constraints, by CVXPY and Clarabel alone."""
-    everything = PolicySet((1, 1, len(cost.linear)), 1e100, np.full(1, np.inf))
+    everything = Geometry((1, 1, len(cost.linear)), 1e100, np.full(1, np.inf))
     return cost.value(Program(everything, cost.hessian, cost.constant or 1.0).minimiser(cost.linear))
 
 
@@ -71,14 +72,14 @@ def minimise(cost: Quadratic, policy_set: PolicySet, *, priced: bool = False) ->
     This is a projection in the Hessian's norm. As with any projection, there is nothing to solve if the
     unconstrained minimiser is already a member.
     """
-    hull = policy_set._hull
+    hull = policy_set.geometry.hull
     step = solve_on_hull(cost.hessian, cost.gradient(hull.origin), hull)
     free = None if step is None else hull.origin - step
-    if free is not None and not policy_set._clearance(free.reshape(policy_set.shape)) >= 0:
+    if free is not None and not policy_set.geometry.clearance(free.reshape(policy_set.shape)) >= 0:
         free = None
     if free is not None and (hull.is_everything or not priced):
         return free, {}
-    program = Program(policy_set, cost.hessian, abs(cost.value(hull.origin)))
+    program = Program(policy_set.geometry, cost.hessian, abs(cost.value(hull.origin)))
     solved = program.minimiser(cost.linear)
     return solved if free is None else free, program.prices() if priced else {}
 
@@ -90,15 +91,15 @@ def certified_gap(x: Array, gradient: Array, policy_set: PolicySet, hessian: Arr
     most the fall to the minimum without the inequalities.
     """
     bounds = []
-    step = None if hessian is None else solve_on_hull(hessian, gradient, policy_set._hull)
+    step = None if hessian is None else solve_on_hull(hessian, gradient, policy_set.geometry.hull)
     if step is not None:
         bounds.append(gradient @ step / 2)
     # Over the tail bounds alone, each slice of the budget goes to the steepest tap that may have it.
-    budget = np.minimum(np.minimum.accumulate(policy_set._tails), policy_set.radius)
+    budget = np.minimum(np.minimum.accumulate(policy_set.geometry.tails), policy_set.radius)
     steepest = np.maximum.accumulate(np.linalg.norm(gradient.reshape(policy_set.shape), "nuc", axis=(1, 2)))
     bounds.append(gradient @ x - np.diff(budget, append=0.0) @ steepest)
-    if policy_set._pieces and min(bounds) > 1e-12 * np.abs(gradient) @ np.abs(x):
-        bounds.append(gradient @ x - policy_set._program().least_product(gradient))
+    if policy_set.geometry.pieces and min(bounds) > 1e-12 * np.abs(gradient) @ np.abs(x):
+        bounds.append(gradient @ x - policy_set.geometry.program().least_product(gradient))
     return max(0.0, float(min(bounds)))
 
 

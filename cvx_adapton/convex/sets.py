@@ -1,11 +1,9 @@
 """Convex sets of disturbance feedback policies."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary, proxy
 
 import cvxpy as cp
 import numpy as np
@@ -13,24 +11,14 @@ from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._checks import Array, choice, count, numbers, positive
-from .._errors import InputError, SolveError
+from .._errors import InputError
 from .expressions import Written
-from .hull import Hull
-from .kernels import clip_to_ball, decompose, factors_for, tail_clearance
+from .geometry import Geometry, built
+from .kernels import clip_to_ball, decompose, factors_for
 from .pieces import Box, GainLimit, Piece, Shape
-from .program import Program
 from .solver import Named, solve, spectral_norms
 
 METHODS = ("cvxpy", "closed-form")
-_THREAD = threading.local()
-
-
-def _built(owner: object, build: Callable[[], Any]) -> Any:
-    """The owner's CVXPY problem. Each thread has its own, and none is part of a copy or a pickle."""
-    problems = _THREAD.__dict__.setdefault("problems", WeakKeyDictionary())
-    if owner not in problems:
-        problems[owner] = build()
-    return problems[owner]
 
 
 class PolicySet:
@@ -64,9 +52,9 @@ class PolicySet:
         """Whether no constraint is violated by more than ``tolerance``, times the radius if that is above 1."""
         taps = self._as_point(point)
         tolerance = positive(tolerance, "tolerance", zero=True) * max(1.0, self.radius)
-        if np.abs(self._hull.project(taps.ravel()) - taps.ravel()).max() > tolerance:
+        if np.abs(self.geometry.hull.project(taps.ravel()) - taps.ravel()).max() > tolerance:
             return False
-        clearance = self._clearance(taps)
+        clearance = self.geometry.clearance(taps)
         if np.isnan(clearance):  # a solver finds a point on the boundary only to the root of its tolerance
             return bool(np.abs(self.project(taps) - taps).max() <= max(tolerance, 1e-5 * self.radius))
         return bool(clearance >= -tolerance)
@@ -78,13 +66,13 @@ class PolicySet:
         """
         taps = self._as_point(point)
         if choice(method, "projection method", METHODS) == "closed-form":
-            ball, factors = self._ball(), factors_for(self.shape)
+            ball, factors = self.geometry.ball(), factors_for(self.shape)
             decompose(taps, factors)
             clip_to_ball(taps, factors, *ball)
             return taps
-        flat = self._hull.project(taps.ravel())
-        if not self._clearance(flat.reshape(self.shape)) >= -1e-11 * min(self.radius, 100):
-            flat = self._program().minimiser(-flat)
+        flat = self.geometry.hull.project(taps.ravel())
+        if not self.geometry.clearance(flat.reshape(self.shape)) >= -1e-11 * min(self.radius, 100):
+            flat = self.geometry.program().minimiser(-flat)
         return flat.reshape(self.shape)
 
     def expand(self, length: int, r: float) -> "PolicySet":
@@ -170,7 +158,7 @@ class PolicySet:
                 f"{self.shape}. Use AdaptOn(dither=...) instead."
             )
         pinned = self.with_pinned(length - 1, positive(gain, "gain"))
-        return PolicySet(self.shape, self.radius, self._tails, pinned._pieces, length - 1)
+        return PolicySet(self.shape, self.radius, self._tails, pinned.geometry.pieces, length - 1)
 
     def _and(self, piece: Piece) -> "PolicySet":
         return PolicySet(self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag)._nonempty()
@@ -193,69 +181,10 @@ class PolicySet:
             raise InputError(f"{name} must be a scalar or have shape {self.shape[1:]} or {self.shape}, without NaN.")
         return np.broadcast_to(array, self.shape).copy()
 
-    def _program(self) -> Program:
-        return _built(self, lambda: Program(proxy(self)))  # a strong reference would keep the set alive
-
     @cached_property
-    def _closed_form(self) -> tuple[float, int, float] | None:
-        """``(radius, head length, tail radius)`` for a ball or its expansion."""
-        cuts = np.flatnonzero(np.isfinite(self._tails))
-        if self._pieces or len(cuts) > 2:
-            return None
-        head = int(cuts[1]) if len(cuts) == 2 else self.shape[0]
-        return float(self._tails[0]), head, float(self._tails[cuts[-1]])
-
-    def _ball(self) -> tuple[float, int, float]:
-        if self._closed_form is None:
-            raise InputError(
-                "The closed-form projection exists only for a norm ball and its expansion, and this set has "
-                'further constraints. Use "cvxpy".'
-            )
-        return self._closed_form
-
-    @cached_property
-    def _hull(self) -> Hull:
-        size = int(np.prod(self.shape))
-        zero = np.repeat(np.minimum.accumulate(self._tails) == 0, size // self.shape[0])
-        systems = [(np.eye(zero.sum(), size, size - zero.sum()), np.zeros(zero.sum()))]
-        systems += [piece.equalities() for piece in self._pieces]
-        E = np.vstack([np.pad(E, ((0, 0), (0, size - E.shape[1]))) for E, _ in systems])
-        return Hull.of(E, np.concatenate([f for _, f in systems]))
-
-    def _clearance(self, taps: Array) -> float:
-        """As :meth:`Piece.clearance`, for the whole set."""
-        factors = factors_for(self.shape)
-        decompose(taps, factors)
-        found = [tail_clearance(factors, self._tails)]
-        found += [piece.clearance(taps[: piece.shape[0]]) for piece in self._pieces]
-        return float(np.nanmin(found) if np.nanmin(found) < 0 else np.min(found))
-
-    def _constraints(self, rows: Any) -> list[Named]:
-        named = [entry for piece in self._pieces for entry in piece.constraints(rows[: piece.shape[0]])]
-        cuts = np.flatnonzero(np.isfinite(self._tails))
-        if len(cuts):
-            norms, cones = spectral_norms(rows / self.radius, self.shape[1:])
-            named += cones
-            for h in cuts:
-                bound = cp.sum(norms[h:]) <= self._tails[h] / self.radius
-                named.append(Named(bound, f"tail from tap {h}" if h else "radius", self.radius))
-        return named
-
-    def _tidy(self, flat: Array) -> Array:
-        """A solver's answer with its round-off taken out of the equalities and, if possible, the norms."""
-        flat = self._hull.project(flat)
-        if not self._pieces:
-            taps, factors = flat.reshape(self.shape), factors_for(self.shape)
-            decompose(taps, factors)
-            norms = factors.sums[:, 0]
-            for h in np.flatnonzero(np.isfinite(self._tails))[::-1]:
-                total = norms[h:].sum()
-                if total > self._tails[h] + 1e-6 * self.radius:
-                    raise SolveError("The solver's answer lies outside the set. Rescale the channels.")
-                if total > self._tails[h]:
-                    taps[h:] *= self._tails[h] / total
-                    norms[h:] *= self._tails[h] / total
-        return flat
+    def geometry(self) -> Geometry:
+        """What learners and solvers work with. It is no part of the public interface."""
+        return Geometry(self.shape, self.radius, self._tails, self._pieces, self._exciting_lag)
 
 
 class NormBall(PolicySet):
@@ -296,7 +225,7 @@ class Widened(Piece):
         member = cp.Variable((self.base.shape[0], rows.shape[1]))
         padded = np.eye(self.shape[0], self.base.shape[0]) @ member
         norms, cones = spectral_norms(rows / self.base.radius - padded, self.shape[1:])
-        return cp.sum(norms), cones + self.base._constraints(self.base.radius * member)
+        return cp.sum(norms), cones + self.base.geometry.constraints(self.base.radius * member)
 
     def constraints(self, rows: Any) -> list[Named]:
         distance, named = self._distance(rows)
@@ -311,7 +240,7 @@ class Widened(Piece):
         excess = np.linalg.norm(taps, 2, axis=(1, 2)).sum() - self.base.radius - self.extra
         if excess > 1e-6 * self.base.radius:
             return -float(excess)
-        point, problem = _built(self, build)
+        point, problem = built(self, build)
         point.value = taps.reshape(point.shape).copy()
         solve(problem)
         slack = self.extra - problem.value * self.base.radius

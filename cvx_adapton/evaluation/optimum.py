@@ -1,8 +1,5 @@
 """What can be had on a known plant: LQG, exact average costs, and the best policy in a set."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
@@ -12,8 +9,8 @@ from .._checks import Array, count
 from .._errors import InputError
 from ..convex.expected import Spectra
 from ..convex.losses import Loss, as_loss
-from ..convex.quadratic import Quadratic, best_for, free_minimiser
-from ..convex.sets import NormBall, PolicySet, as_set
+from ..convex.quadratic import Quadratic, free_minimiser
+from ..convex.sets import NormBall
 from ..systems.cost import ldc_cost, policy_cost
 from ..systems.ldc import LDC, as_policy
 from ..systems.lqg import LQG, kalman, solve_lqg
@@ -65,35 +62,6 @@ def expected_quadratic(plant: Plant, loss: Loss, length: int) -> Quadratic:
     """The average cost as a function of the flat policy."""
     weight = block_diag(*constant_weights(plant, loss))
     return Spectra(*responses(plant), length).cost(weight)
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """The policy in a set with the least expected cost on a known plant."""
-
-    plant: Plant
-    policy: Array
-    cost: float
-    """Per step."""
-    gap: float
-    """A bound on how far ``cost`` lies above the least in the set."""
-    prices: dict[str, Any]
-    """The constraints that bind, each with the fall in cost per unit that it is relaxed."""
-
-    @property
-    def controller(self) -> LDC:
-        return LDC.from_dfc(self.plant, self.policy)
-
-    def to_control(self) -> Any:
-        """A python-control system from y to u. Close the loop with ``sign=+1``."""
-        return self.controller.to_control(self.plant.dt)
-
-
-def design(plant: Plant, loss: Loss, policy_set: PolicySet) -> Design:
-    """The best policy in ``policy_set`` for a known plant, by expected cost."""
-    as_set(policy_set, as_plant(plant).inputs, plant.outputs)
-    best = best_for(expected_quadratic(plant, loss, policy_set.shape[0]), policy_set)
-    return Design(plant, best.policy, average_cost(plant, best.policy, loss), best.gap, best.prices)
 
 
 def norm_sum(policy: Array) -> float:

@@ -97,7 +97,7 @@ def save(item: Any, path: PathLike) -> None:
 
 def _written(policy_set: PolicySet) -> list[Written]:
     """The set's code, in the order in which it is saved."""
-    nested = (_written(piece.base) if isinstance(piece, Widened) else [piece] for piece in policy_set._pieces)
+    nested = (_written(piece.base) if isinstance(piece, Widened) else [piece] for piece in policy_set.geometry.pieces)
     return [piece for pieces in nested for piece in pieces if isinstance(piece, Written)]
 
 

@@ -1,1 +1,4 @@
 """AdaptOn, its rivals and the compiled step."""
+
+ALGORITHM_VERSION = 1
+"""Raised whenever a seeded run of a learner gives other numbers, so that stored runs never mix."""

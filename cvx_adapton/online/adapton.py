@@ -73,7 +73,7 @@ class AdaptOn(Learner):
                 'Use projection="cvxpy", or step="gradient".'
             )
         settings = Settings.parse(options, m, p, ["step", "projection", "strong_convexity"])
-        lag_limit = policy_set._exciting_lag
+        lag_limit = policy_set.geometry.exciting_lag
         if lag_limit and (settings.arx_length or 0) > lag_limit:
             raise InputError(f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps.")
         super().__init__(m, p, settings, length, lag_limit, self._extra_lags(settings))
@@ -101,7 +101,7 @@ class AdaptOn(Learner):
         return 0
 
     def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
-        policy_set, hull = self.policy_set, self.policy_set._hull
+        policy_set, hull = self.policy_set, self.policy_set.geometry.hull
         outlook, policy = Outlook(model, self._weight, policy_set.shape[0], evidence), self.policy
         cost, objection = outlook.cautious, None
         if evidence and not resuming:
@@ -164,14 +164,14 @@ class AdaptOn(Learner):
         """The compiled test could not show that the policy is a member: test exactly, and project if need be."""
         descent, policy_set, epoch = self._step.descent, self.policy_set, self.epochs[-1]
         self._refuse_runaway(descent.policy)
-        flat = policy_set._hull.project(descent.policy)
-        clearance = policy_set._clearance(flat.reshape(policy_set.shape))
+        flat = policy_set.geometry.hull.project(descent.policy)
+        clearance = policy_set.geometry.clearance(flat.reshape(policy_set.shape))
         if not clearance >= 0:
             started = time.perf_counter()
             if self._metric is None:
-                flat = policy_set._program().minimiser(-flat)
+                flat = policy_set.geometry.program().minimiser(-flat)
             else:
-                self._program = self._program or Program(policy_set, *self._metric)
+                self._program = self._program or Program(policy_set.geometry, *self._metric)
                 flat = self._program.minimiser(-self._metric[0] @ flat)
             epoch.projections += 1
             epoch.solver_seconds += time.perf_counter() - started
@@ -182,7 +182,7 @@ class AdaptOn(Learner):
 
     def _advise(self) -> None:
         """Say once that the closed form would be faster. A solve costs as much as thousands of steps."""
-        if self._advised or self._metric is not None or self.policy_set._closed_form is None:
+        if self._advised or self._metric is not None or self.policy_set.geometry.closed_form is None:
             return
         solves = sum(epoch.projections for epoch in self.epochs)
         if solves >= 200 and solves * 1000 >= self.time:

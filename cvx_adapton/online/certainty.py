@@ -43,7 +43,7 @@ class CertaintyEquivalent(Learner):
         """None if the model is unstable or its Riccati equations have no solution."""
         m = self.outputs
         try:
-            return solve_lqg(system._plant(), self._weight[:m, :m], self._weight[m:, m:])
+            return solve_lqg(system.as_plant(), self._weight[:m, :m], self._weight[m:, m:])
         except AdaptOnError:
             return None
 
@@ -54,7 +54,7 @@ class CertaintyEquivalent(Learner):
                 raise SolveError("the model is unstable or has no LQG controller. Turn the guard on, or probe longer.")
             return False
         if evidence is not None:
-            taps = optimum.controller.to_dfc(model.system._plant(), 2 * (len(model.markov) + len(model.noise)))
+            taps = optimum.controller.to_dfc(model.system.as_plant(), 2 * (len(model.markov) + len(model.noise)))
             if not loop_is_stable(evidence, model.markov, taps):
                 return False
         # Start the controller's state where its Kalman predictor would be after the recent data.

@@ -76,7 +76,7 @@ class IdentifiedModel(Innovations):
         if spectral_radius(self.A) >= 1:
             raise InputError(f"{_unstable(self.A)} It cannot be used as a plant.")
         if not self.D.any() or conversion == "drop":
-            return self._plant(self.dt)
+            return self.as_plant(self.dt)
         if conversion == "refuse":
             raise InputError(
                 "The model has feedthrough, but a plant's input is chosen after its output is seen. Identify "
@@ -85,7 +85,7 @@ class IdentifiedModel(Innovations):
         A = block_diag(self.A, np.zeros((p, p)))
         A[:-p, -p:] = self.B
         B, C, F = np.eye(len(A))[:, -p:], np.hstack([self.C, self.D]), np.vstack([self.F, np.zeros((p, m))])
-        return Innovations(A, B, C, 0 * self.D, F, self.Omega)._plant(self.dt)
+        return Innovations(A, B, C, 0 * self.D, F, self.Omega).as_plant(self.dt)
 
     def __repr__(self) -> str:
         return f"IdentifiedModel(order={self.order}, lags={self.lags}, method={self.method!r})"

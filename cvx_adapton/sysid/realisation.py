@@ -36,7 +36,7 @@ class Innovations:
         D = np.hstack([np.zeros_like(self.Omega), self.D])
         return impulse_response(self.A - self.F @ self.C, B, self.C, D, lags + 1).swapaxes(0, 1).reshape(len(D), -1)
 
-    def _plant(self, dt: float = 1.0) -> Plant:
+    def as_plant(self, dt: float = 1.0) -> Plant:
         """The plant with this noise model. D is left out."""
         S = self.F @ self.Omega
         return Plant(self.A, self.B, self.C, S @ self.F.T, self.Omega, S=S, dt=dt)

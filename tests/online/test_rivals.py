@@ -38,7 +38,7 @@ def test_explore_then_commit_uses_least_squares_on_the_warm_up():
 def test_the_optimists_model_promises_less_cost_than_the_estimate():
     options = SIZES | {"warmup": 2000, "identification": "sysid"}
     hoped, plain = (
-        ca.lqg(ca.simulate(PLANT, kind(**options), LOSS, 2001).controller.epochs[0].model._plant(), LOSS).cost
+        ca.lqg(ca.simulate(PLANT, kind(**options), LOSS, 2001).controller.epochs[0].model.as_plant(), LOSS).cost
         for kind in (ca.Optimistic, ca.CertaintyEquivalent)
     )
     assert hoped < plain

@@ -8,14 +8,15 @@ import numpy as np
 from .._checks import count, positive
 from .._errors import InputError
 from .._threads import one_thread
-from ..evaluation.optimum import average_cost, design, lqg, no_control_cost, norm_sum
+from ..evaluation.design import design
+from ..evaluation.optimum import average_cost, lqg, no_control_cost, norm_sum
 from ..evaluation.verification import assumptions, verify
 from ..files.plants import load_controller, load_problem, matrices_of
 from ..report.runs import NOTHING_TO_GAIN
 from ..report.tables import number, text_table
+from ..study.recipes import Table, make_loss, make_sets, sized
 from ..systems.ldc import loop_matrices
 from ..systems.markov import spectral_radius
-from .recipes import Table, make_loss, make_sets, sized
 
 
 def check_lqg(

@@ -17,8 +17,8 @@ from ..files.plants import load_problem, matrices_of
 from ..report.runs import NOTHING_TO_GAIN, curve_rows, gap_closed, mean_and_error, run_figure, run_table, totals
 from ..report.style import rendered
 from ..report.tables import csv_text, number
-from .jobs import prepare, versions
-from .recipes import Table, make_controller, make_loss, make_sets, sized
+from ..study.jobs import prepare, versions
+from ..study.recipes import Table, make_controller, make_loss, make_sets, sized
 
 FORMAT_VERSION = 1
 

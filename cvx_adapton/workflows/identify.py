@@ -14,10 +14,10 @@ from ..files.plants import matrices_of, save_plant
 from ..report.models import model_figure, quality
 from ..report.style import rendered
 from ..report.tables import number, printable, text_table
+from ..study.recipes import Table
 from ..sysid.identify import identify
 from ..sysid.validation import Validation
 from ..systems.markov import spectral_radius
-from .recipes import Table
 
 _ADVICE = {
     "good": "",

@@ -1,0 +1,142 @@
+"""A plant behind a stabiliser, in the Youla form.
+
+The stabiliser gets a second input v and a second output η::
+
+    s[t+1] = Ak s + Bk y + L v        u = Ck s + Dk y + v        η = y - Fk s
+
+Policies act on nature's η and play v. With no stabiliser, η is y and v is u.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._errors import InputError, SolveError
+from .ldc import LDC, loop_matrices
+from .lqg import riccati
+from .markov import spectral_radius
+from .plant import Plant, as_plant
+
+STABLE_RADIUS = 1 - 1e-12  # nearer to 1, round-off decides which side a pole is on
+
+
+class System(NamedTuple):
+    """``x[t+1] = A x + B input``, ``output = C x + D input``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Youla:
+    """A stabiliser with gains that make ``Ak - L Ck`` and ``Ak + Bk Fk`` stable. It knows no plant."""
+
+    stabiliser: LDC
+    L: Array
+    Fk: Array
+
+    @classmethod
+    def of(cls, stabiliser: Any, inputs: int, outputs: int) -> "Youla":
+        """None stands for the controller that does nothing."""
+        K = LDC.static(np.zeros((inputs, outputs))) if stabiliser is None else stabiliser
+        if not isinstance(K, LDC):
+            raise InputError(f"The stabiliser must be an LDC, not {type(K).__name__}. Use LDC or LDC.from_control.")
+        if K.D.shape != (inputs, outputs):
+            raise InputError(
+                f"The stabiliser reads {K.D.shape[1]} outputs and sets {len(K.D)} inputs, but there are {outputs} "
+                f"outputs and {inputs} inputs. Is it transposed, or made for another plant?"
+            )
+        return cls(K, _stabilising_gain(K.A.T, K.C.T).T, -_stabilising_gain(K.A, K.B))
+
+    @property
+    def forward(self) -> System:
+        """The stable filter from ``(η, v)`` to ``(y, u)``."""
+        K, (p, m) = self.stabiliser, self.stabiliser.D.shape
+        D = np.block([[np.eye(m), np.zeros((m, p))], [K.D, np.eye(p)]])
+        return System(K.A + K.B @ self.Fk, np.hstack([K.B, self.L]), np.vstack([self.Fk, K.C + K.D @ self.Fk]), D)
+
+    @property
+    def backward(self) -> System:
+        """Its stable inverse, from ``(y, u)`` to ``(η, v)``."""
+        K, (p, m) = self.stabiliser, self.stabiliser.D.shape
+        D = np.block([[np.eye(m), np.zeros((m, p))], [-K.D, np.eye(p)]])
+        return System(K.A - self.L @ K.C, np.hstack([K.B - self.L @ K.D, self.L]), -np.vstack([self.Fk, K.C]), D)
+
+    def around(self, inner: LDC) -> LDC:
+        """The controller from y to u, when ``inner`` maps η to v."""
+        K = self.stabiliser
+        to_v = np.hstack([-inner.D @ self.Fk, inner.C])
+        A = np.block([[K.A, np.zeros((len(K.A), len(inner.A)))], [-inner.B @ self.Fk, inner.A]])
+        A[: len(K.A)] += self.L @ to_v
+        C = to_v + K.C @ np.eye(len(K.A), len(A))
+        return LDC(A, np.vstack([K.B + self.L @ inner.D, inner.B]), C, K.D + inner.D)
+
+    def close(self, plant: Any) -> tuple[System, System]:
+        """For anything with A, B and C: the systems from v, and from ``(w, z)``, to ``(y, u, η)``.
+
+        They share the state ``(x, s)``.
+        """
+        K, (p, m), n = self.stabiliser, self.stabiliser.D.shape, len(plant.A)
+        to_y, to_u = np.hstack([plant.C, np.zeros((m, len(K.A)))]), np.hstack([K.D @ plant.C, K.C])
+        A = np.vstack([plant.A @ np.eye(n, n + len(K.A)) + plant.B @ to_u, np.hstack([K.B @ plant.C, K.A])])
+        C = np.vstack([to_y, to_u, np.hstack([plant.C, -self.Fk])])
+        from_noise = np.hstack([np.eye(len(A), n), np.vstack([plant.B @ K.D, K.B])])
+        noise_through = np.hstack([np.zeros((len(C), n)), np.vstack([np.eye(m), K.D, np.eye(m)])])
+        driven = System(A, np.vstack([plant.B, self.L]), C, np.eye(len(C), p, -m))
+        return driven, System(A, from_noise, C, noise_through)
+
+
+def _stabilising_gain(A: Array, B: Array) -> Array:
+    """By a Riccati equation, with each column of B weighed by its length so that its unit does not matter."""
+    size = np.sum(B * B, axis=0)
+    try:
+        return riccati(A, B, np.eye(len(A)), np.diag(np.where(size > 0, size, 1.0)))[1] if len(A) else B.T.copy()
+    except (SolveError, InputError):
+        raise InputError(
+            "The stabiliser has an unstable state that its input does not reach or its output does not show. "
+            "Remove that state."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A true plant and its stabiliser: the stable system on which policies act."""
+
+    plant: Plant
+    youla: Youla
+    driven: System
+    """From v to ``(y, u, η)``."""
+    disturbed: System
+    """From ``(w, z)`` to ``(y, u, η)``."""
+
+    @classmethod
+    def of(cls, plant: Plant, stabiliser: LDC | None = None) -> "Loop":
+        """A loop that is not stable is refused."""
+        youla = Youla.of(stabiliser, as_plant(plant).inputs, plant.outputs)
+        radius = spectral_radius(loop_matrices(plant, youla.stabiliser)[0])
+        if radius >= STABLE_RADIUS and stabiliser is None:
+            raise InputError(
+                f"The plant is unstable (spectral radius {radius:.6g}), so policies need a stabiliser to act behind. "
+                "Pass stabiliser=, an LDC that stabilises it, such as a PI loop that you already run."
+            )
+        if radius >= STABLE_RADIUS:
+            raise InputError(
+                f"The stabiliser does not stabilise the plant: the loop's spectral radius is {radius:.6g}. "
+                "Check its gain and its sign: the convention is u = C s + D y."
+            )
+        return cls(plant, youla, *youla.close(plant))
+
+    @property
+    def inner(self) -> Plant:
+        """The ordinary stable plant from v to η."""
+        m, (A, B, C, _), noise = self.plant.outputs, self.driven, self.plant.noise_covariance
+        w, z = self.disturbed.B, self.disturbed.D[-m:]
+        return Plant(A, B, C[-m:], w @ noise @ w.T, self.plant.V, S=w @ noise @ z.T, dt=self.plant.dt)
+
+    def controller(self, policy: Array) -> LDC:
+        """The controller from y to u that plays ``policy``, stabiliser included."""
+        return self.youla.around(LDC.from_dfc(self.inner, policy))
