@@ -8,8 +8,10 @@ from .convex.losses import HuberLoss as HuberLoss
 from .convex.losses import QuadraticLoss as QuadraticLoss
 from .convex.sets import NormBall as NormBall
 from .convex.sets import PolicySet as PolicySet
+from .convex.state_loss import StateLoss as StateLoss
 from .evaluation.design import design as design
 from .evaluation.growth import growth as growth
+from .evaluation.limit import exploration_limit as exploration_limit
 from .evaluation.noise import Noise as Noise
 from .evaluation.optimum import average_cost as average_cost
 from .evaluation.optimum import lqg as lqg
@@ -19,21 +21,25 @@ from .evaluation.regret import best_in_hindsight as best_in_hindsight
 from .evaluation.regret import regret as regret
 from .evaluation.simulate import simulate as simulate
 from .evaluation.theory import policy_excitation as policy_excitation
+from .evaluation.trade_off import trade_off as trade_off
 from .files.archive import load as load
 from .files.archive import save as save
 from .files.logs import read_log as read_log
 from .files.plants import load_plant as load_plant
 from .online.adapton import AdaptOn as AdaptOn
 from .online.certainty import CertaintyEquivalent as CertaintyEquivalent
+from .online.certainty import LQGNaive as LQGNaive
 from .online.certainty import Optimistic as Optimistic
 from .online.fixed import FixedController as FixedController
 from .online.fixed import NoControl as NoControl
 from .online.rivals import ExploreThenCommit as ExploreThenCommit
 from .online.rivals import KnownModel as KnownModel
 from .study.execute import run_study as run_study
+from .study.suite import run_suite as run_suite
 from .sysid.identify import identify as identify
 from .systems.builtin import mass_spring_chain as mass_spring_chain
 from .systems.ldc import LDC as LDC
+from .systems.margins import margins as margins
 from .systems.plant import Plant as Plant
 
 __version__: str
