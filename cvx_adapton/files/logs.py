@@ -4,7 +4,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,10 @@ class Log:
     """The typical step of the time column, in its units (seconds for dates); None without one."""
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
+    time: str | None = None
+    """The name of the column that was taken as time; None if none was."""
+    lines: Array = field(default_factory=lambda: np.zeros(0, int))
+    """For each row, its line or spreadsheet row in the file, from 1; 0 for a row put in at a jump in time."""
 
 
 def read_log(
@@ -40,6 +44,7 @@ def read_log(
     time: Column | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | int | None = None,
 ) -> Log:
     """Read a CSV, TSV or blank-separated log.
 
@@ -60,12 +65,13 @@ def read_log(
         raise InputError(f"Column {table.names[max(chosen, key=chosen.count)]!r} is chosen twice. Choose it once.")
     rows = np.column_stack([table.numbers(column) for column in chosen])
     clock = _find_clock(table, chosen) if time is None else _columns(table, time)[0]
-    dt = None
+    dt, lines = None, np.array([table.line(row) for row in range(len(rows))])
     if clock is not None:
         dt, jumps = _sample_time(table, clock)
-        rows = np.insert(rows, jumps, np.nan, axis=0)
+        rows, lines = np.insert(rows, jumps, np.nan, axis=0), np.insert(lines, jumps, 0)
     y, u = np.split(rows, [len(chosen_outputs)], axis=1)
-    return Log(y, u, dt, *(tuple(table.names[column] for column in group) for group in (chosen_outputs, chosen_inputs)))
+    y_names, u_names = (tuple(table.names[column] for column in group) for group in (chosen_outputs, chosen_inputs))
+    return Log(y, u, dt, y_names, u_names, None if clock is None else table.names[clock], lines)
 
 
 def _plain(name: str) -> str:
