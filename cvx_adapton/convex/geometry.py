@@ -14,7 +14,7 @@ from .._checks import Array
 from .._errors import InputError, SolveError
 from .hull import Hull
 from .kernels import decompose, factors_for, tail_clearance
-from .pieces import Piece, Shape
+from .pieces import Piece, Shape, least_clearance
 from .program import Program
 from .solver import Named, spectral_norms
 
@@ -42,6 +42,16 @@ class Geometry:
     def __deepcopy__(self, memo: dict[int, Any]) -> "Geometry":
         return self
 
+    @property
+    def feedforward(self) -> bool:
+        """Whether the taps act on ``[b, r]``, nature's output and the reference, and not on b alone."""
+        return any(piece.feedforward for piece in self.pieces)
+
+    @property
+    def outputs(self) -> int:
+        """The number of the plant's outputs."""
+        return self.shape[2] // 2 if self.feedforward else self.shape[2]
+
     def program(self) -> Program:
         return built(self, lambda: Program(proxy(self)))  # a strong reference would keep the set alive
 
@@ -64,12 +74,16 @@ class Geometry:
 
     @cached_property
     def hull(self) -> Hull:
+        return Hull.of(*self.equalities())
+
+    def equalities(self) -> tuple[Array, Array]:
+        """As :meth:`Piece.equalities`, for the whole set."""
         size = int(np.prod(self.shape))
         zero = np.repeat(np.minimum.accumulate(self.tails) == 0, size // self.shape[0])
         systems = [(np.eye(zero.sum(), size, size - zero.sum()), np.zeros(zero.sum()))]
         systems += [piece.equalities() for piece in self.pieces]
         E = np.vstack([np.pad(E, ((0, 0), (0, size - E.shape[1]))) for E, _ in systems])
-        return Hull.of(E, np.concatenate([f for _, f in systems]))
+        return E, np.concatenate([f for _, f in systems])
 
     def clearance(self, taps: Array) -> float:
         """As :meth:`Piece.clearance`, for the whole set."""
@@ -77,7 +91,7 @@ class Geometry:
         decompose(taps, factors)
         found = [tail_clearance(factors, self.tails)]
         found += [piece.clearance(taps[: piece.shape[0]]) for piece in self.pieces]
-        return float(np.nanmin(found) if np.nanmin(found) < 0 else np.min(found))
+        return least_clearance(found)
 
     def constraints(self, rows: Any) -> list[Named]:
         named = [entry for piece in self.pieces for entry in piece.constraints(rows[: piece.shape[0]])]

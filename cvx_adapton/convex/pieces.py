@@ -19,6 +19,11 @@ class Piece(ABC):
 
     shape: Shape
 
+    @property
+    def feedforward(self) -> bool:
+        """Whether it makes the second half of the columns act on the reference."""
+        return False
+
     @abstractmethod
     def constraints(self, rows: Any) -> list[Named]:
         """In CVXPY, on an expression with one flattened tap per row."""
@@ -33,6 +38,11 @@ class Piece(ABC):
     def equalities(self) -> tuple[Array, Array]:
         """``(E, f)`` such that every member has ``E @ taps.ravel() == f``."""
         return np.zeros((0, np.prod(self.shape))), np.zeros(0)
+
+
+def least_clearance(clearances: list[float]) -> float:
+    """The clearance of an intersection. A violation settles it even if another part cannot tell."""
+    return float(min([c for c in clearances if c < 0] or [np.min(clearances)]))
 
 
 @dataclass(frozen=True, eq=False)

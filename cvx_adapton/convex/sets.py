@@ -1,22 +1,22 @@
 """Convex sets of disturbance feedback policies."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._checks import Array, choice, count, numbers, positive
 from .._errors import InputError
+from .composites import Feedforward, Widened
 from .expressions import Written
-from .geometry import Geometry, built
+from .geometry import Geometry
 from .kernels import clip_to_ball, decompose, factors_for
 from .pieces import Box, GainLimit, Piece, Shape
-from .solver import Named, solve, spectral_norms
 
 METHODS = ("cvxpy", "closed-form")
 
@@ -41,7 +41,7 @@ class PolicySet:
         earlier = np.r_[np.inf, np.minimum.accumulate(tails)[:-1]]
         self._tails = np.where(tails < earlier, tails, np.inf)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "PolicySet":
+    def __deepcopy__(self, memo: dict[int, Any]) -> PolicySet:
         return self
 
     def __repr__(self) -> str:
@@ -75,7 +75,7 @@ class PolicySet:
             flat = self.geometry.program().minimiser(-flat)
         return flat.reshape(self.shape)
 
-    def expand(self, length: int, r: float) -> "PolicySet":
+    def expand(self, length: int, r: float) -> PolicySet:
         """The r-expansion: every member, padded to ``length``, plus any taps with ``Σ ‖Δ[i]‖₂ ≤ r × radius``.
 
         The added taps need not meet this set's constraints. To have a learner obey a constraint, add it to
@@ -89,23 +89,23 @@ class PolicySet:
         tails = np.r_[self._tails, np.zeros(shape[0] - self.shape[0])] + extra
         return PolicySet(shape, self.radius + extra, tails, self._pieces, self._exciting_lag)
 
-    def where(self, constraints: Callable[[list[Any]], Any]) -> "PolicySet":
+    def where(self, constraints: Callable[[list[Any]], Any]) -> PolicySet:
         """The members that meet ``constraints(M)``: DCP constraints on the list M of CVXPY taps."""
         return self._and(Written(self.shape, constraints))
 
-    def with_pattern(self, allowed: ArrayLike) -> "PolicySet":
+    def with_pattern(self, allowed: ArrayLike) -> PolicySet:
         """Zero where ``allowed`` is false. Give ``(inputs, outputs)``, or one pattern per tap."""
         room = np.where(self._spread(allowed, "allowed") != 0, np.inf, 0.0)
         return self._and(Box("pattern", -room, room))
 
-    def with_delay(self, steps: ArrayLike) -> "PolicySet":
+    def with_delay(self, steps: ArrayLike) -> PolicySet:
         """Input i uses output j only ``steps[i, j]`` steps after it is measured; ``inf`` means never."""
         delay = self._spread(steps, "The delay")
         if (delay < 0).any():
             raise InputError("A delay is negative. Give numbers of steps, from 0 up.")
         return self.with_pattern(np.arange(self.shape[0])[:, None, None] >= delay)
 
-    def with_envelope(self, bounds: ArrayLike) -> "PolicySet":
+    def with_envelope(self, bounds: ArrayLike) -> PolicySet:
         """``Σ_{i ≥ h} ‖M[i]‖₂ ≤ bounds[h]`` for every h: the paper's decay function ψ."""
         tails = numbers(bounds, "The envelope", finite=False)
         if tails.shape != self.shape[:1] or not (tails >= 0).all():
@@ -113,14 +113,14 @@ class PolicySet:
         tails = np.minimum(tails, self._tails)
         return PolicySet(self.shape, self.radius, tails, self._pieces, self._exciting_lag)._nonempty()
 
-    def with_bounds(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> "PolicySet":
+    def with_bounds(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> PolicySet:
         """``lower ≤ M ≤ upper``, entry by entry. Each is a scalar, one tap or a whole policy."""
         low, high = self._spread(lower, "lower"), self._spread(upper, "upper")
         if ((low > high) | (low == np.inf) | (high == -np.inf)).any():
             raise InputError("The policy set is empty: a lower bound exceeds its upper bound. Swap them?")
         return self._and(Box("bounds", low, high))
 
-    def with_gain_limit(self, bound: float, frequencies: ArrayLike | None = None) -> "PolicySet":
+    def with_gain_limit(self, bound: float, frequencies: ArrayLike | None = None) -> PolicySet:
         """``‖Σ_i M[i] exp(-jωi)‖₂ ≤ bound`` at the given frequencies, in radians per step.
 
         By default it holds at every frequency: it is imposed on a grid, 2% tighter, which covers the gaps.
@@ -134,7 +134,7 @@ class PolicySet:
             count(len(grid), "The number of frequencies", most=4 * _limits.TAPS)
         return self._and(GainLimit(self.shape, bound, grid, float(tightening)))
 
-    def with_pinned(self, index: int, value: ArrayLike) -> "PolicySet":
+    def with_pinned(self, index: int, value: ArrayLike) -> PolicySet:
         """``M[index] = value``. A scalar means that multiple of the (rectangular) identity."""
         index = count(index, "The pinned tap's index", least=0, most=self.shape[0] - 1)
         tap = numbers(value, "The pinned tap")
@@ -145,13 +145,26 @@ class PolicySet:
         lower[index] = upper[index] = tap
         return self._and(Box(f"pinned tap {index}", lower, upper))
 
-    def exciting(self, gain: float) -> "PolicySet":
+    def with_feedforward(self, radius: float) -> PolicySet:
+        """Policies that also act on the reference r: ``u[t] = Σ_i M[i] [b[t-i], r[t-i]]``.
+
+        The shape becomes ``(length, inputs, 2 × outputs)``. The columns on b are a member of this set, and those on
+        r have ``Σ_i ‖·‖₂ ≤ radius``. Constraints that are added afterwards see all the columns.
+        """
+        if self.geometry.feedforward:
+            raise InputError("The set already has feedforward taps. Call with_feedforward once.")
+        radius, (length, p, m) = positive(radius, "The feedforward radius"), self.shape
+        count(2 * length * p * m, "taps × inputs × 2 outputs", most=_limits.PARAMETERS)
+        piece = Feedforward((length, p, 2 * m), self, radius)
+        return PolicySet(piece.shape, self.radius + radius, np.full(length, np.inf), (piece,), self._exciting_lag)
+
+    def exciting(self, gain: float) -> PolicySet:
         """A persistently exciting subset: the last tap is pinned to ``gain`` times the identity.
 
         The input then holds noise from before the regression's window, which a learner keeps shorter than
         the policy. That needs at least as many outputs as inputs.
         """
-        length, p, m = self.shape
+        length, p, m = self.shape[0], self.shape[1], self.geometry.outputs
         if m < p or length < 2:
             raise InputError(
                 f"An exciting set needs two or more taps and at least as many outputs as inputs; the shape is "
@@ -160,10 +173,10 @@ class PolicySet:
         pinned = self.with_pinned(length - 1, positive(gain, "gain"))
         return PolicySet(self.shape, self.radius, self._tails, pinned.geometry.pieces, length - 1)
 
-    def _and(self, piece: Piece) -> "PolicySet":
+    def _and(self, piece: Piece) -> PolicySet:
         return PolicySet(self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag)._nonempty()
 
-    def _nonempty(self) -> "PolicySet":
+    def _nonempty(self) -> PolicySet:
         self.project(np.zeros(self.shape))
         return self
 
@@ -212,49 +225,23 @@ class NormBall(PolicySet):
         return ball, ball.expand(length, r)
 
 
-@dataclass(frozen=True, eq=False)
-class Widened(Piece):
-    """A constrained set plus a norm ball: the literal set sum."""
-
-    shape: Shape
-    base: PolicySet
-    extra: float
-
-    def _distance(self, rows: Any) -> tuple[Any, list[Named]]:
-        """The sum of norms between ``rows`` and some member of the base, in units of its radius."""
-        member = cp.Variable((self.base.shape[0], rows.shape[1]))
-        padded = np.eye(self.shape[0], self.base.shape[0]) @ member
-        norms, cones = spectral_norms(rows / self.base.radius - padded, self.shape[1:])
-        return cp.sum(norms), cones + self.base.geometry.constraints(self.base.radius * member)
-
-    def constraints(self, rows: Any) -> list[Named]:
-        distance, named = self._distance(rows)
-        return [*named, Named(distance <= self.extra / self.base.radius, "expansion", self.base.radius)]
-
-    def clearance(self, taps: Array) -> float:
-        def build() -> tuple[Any, Any]:
-            point = cp.Parameter((len(taps), taps[0].size))
-            distance, named = self._distance(point)
-            return point, cp.Problem(cp.Minimize(distance), [entry.constraint for entry in named])
-
-        excess = np.linalg.norm(taps, 2, axis=(1, 2)).sum() - self.base.radius - self.extra
-        if excess > 1e-6 * self.base.radius:
-            return -float(excess)
-        point, problem = built(self, build)
-        point.value = taps.reshape(point.shape).copy()
-        solve(problem)
-        slack = self.extra - problem.value * self.base.radius
-        return float(slack if slack < 0 else slack / np.sqrt(len(taps)))
-
-
-def as_set(policy_set: Any, inputs: int | None = None, outputs: int | None = None) -> PolicySet:
-    """Refuse anything but a set, and a set made for other channel counts."""
+def as_set(
+    policy_set: Any, inputs: int | None = None, outputs: int | None = None, *, feedforward: bool = False
+) -> PolicySet:
+    """Refuse anything but a set, a set made for other channel counts, and feedforward taps unless they are allowed."""
     if not isinstance(policy_set, PolicySet):
         raise InputError(f"Expected a policy set such as NormBall(shape, radius), not {type(policy_set).__name__}.")
-    if inputs is not None and policy_set.shape[1:] != (inputs, outputs):
+    geometry = policy_set.geometry
+    if geometry.feedforward and not feedforward:
         raise InputError(
-            f"The set has shape {policy_set.shape} but this plant needs (length, {inputs}, {outputs}): "
-            "taps, then inputs, then outputs."
+            "The set has feedforward taps, but there is no reference here for them to act on. "
+            "Pass the set as it was before with_feedforward."
+        )
+    if inputs is not None and (geometry.shape[1], geometry.outputs) != (inputs, outputs):
+        shape = (*geometry.shape[:2], geometry.outputs)
+        raise InputError(
+            f"The set has shape {shape}{' before with_feedforward' * geometry.feedforward} but this plant needs "
+            f"(length, {inputs}, {outputs}): taps, then inputs, then outputs."
         )
     return policy_set
 
