@@ -7,15 +7,17 @@ from scipy.linalg import block_diag
 from .. import _limits
 from .._checks import Array, count
 from .._errors import InputError
-from ..convex.expected import Spectra
 from ..convex.losses import Loss, as_loss
 from ..convex.quadratic import Quadratic, free_minimiser
 from ..convex.sets import NormBall
-from ..systems.cost import ldc_cost, policy_cost
+from ..convex.state_loss import StateLoss
+from ..systems.cost import ldc_cost, whole_weight
 from ..systems.ldc import LDC, as_policy
+from ..systems.loop import Loop
 from ..systems.lqg import LQG, kalman, solve_lqg
 from ..systems.markov import settled_response, square_root
 from ..systems.plant import Plant, as_plant
+from .policy_cost import policy_cost, policy_quadratic
 
 _LENGTHS = (4, 6, 8, 12, 16, 24, 32, 48, 64)
 
@@ -35,16 +37,29 @@ def lqg(plant: Plant, loss: Loss) -> LQG:
     return solve_lqg(plant, *constant_weights(plant, loss))
 
 
-def average_cost(plant: Plant, controller: LDC | ArrayLike, loss: Loss) -> float:
-    """The exact long-run cost per step of an LDC, or of a policy array."""
-    weights = constant_weights(plant, loss)
+def loss_weight(plant: Plant, loss: Loss | StateLoss) -> Array:
+    """The loss as a weight on ``(x, y, u)``."""
+    if isinstance(loss, StateLoss):
+        return loss.weight(as_plant(plant).states, plant.outputs, plant.inputs)
+    return whole_weight(plant, block_diag(*constant_weights(plant, loss)))
+
+
+def average_cost(
+    plant: Plant, controller: LDC | ArrayLike, loss: Loss | StateLoss, *, stabiliser: LDC | None = None
+) -> float:
+    """The exact long-run cost per step of an LDC, or of a policy array.
+
+    A policy acts behind ``stabiliser``. An LDC is the whole controller from y to u, whatever the stabiliser.
+    """
+    weight = loss_weight(plant, loss)
     if isinstance(controller, LDC):
-        return ldc_cost(plant, controller, *weights)
-    return policy_cost(plant, as_policy(controller, plant), *weights)
+        return ldc_cost(plant, controller, weight)
+    return policy_cost(Loop.of(plant, stabiliser), as_policy(controller, plant), weight)
 
 
-def no_control_cost(plant: Plant, loss: Loss) -> float:
-    return average_cost(plant, np.zeros((1, plant.inputs, plant.outputs)), loss)
+def no_control_cost(plant: Plant, loss: Loss | StateLoss, stabiliser: LDC | None = None) -> float:
+    """The cost of the stabiliser alone, or of no input at all."""
+    return ldc_cost(plant, Loop.of(plant, stabiliser).youla.stabiliser, loss_weight(plant, loss))
 
 
 def responses(plant: Plant) -> tuple[Array, Array]:
@@ -58,31 +73,42 @@ def responses(plant: Plant) -> tuple[Array, Array]:
     return markov, noise
 
 
-def expected_quadratic(plant: Plant, loss: Loss, length: int) -> Quadratic:
+def expected_quadratic(plant: Plant, loss: Loss | StateLoss, length: int, stabiliser: LDC | None = None) -> Quadratic:
     """The average cost as a function of the flat policy."""
-    weight = block_diag(*constant_weights(plant, loss))
-    return Spectra(*responses(plant), length).cost(weight)
+    return policy_quadratic(Loop.of(plant, stabiliser), loss_weight(plant, loss), length)
+
+
+def policy_of(loop: Loop, controller: LDC, length: int) -> Array:
+    """The first taps of the policy that equals ``controller``, a whole controller from y to u, in this loop."""
+    K, youla = loop.youla.stabiliser, loop.youla
+    # The controller as the stabiliser's second port sees it: η gives y = η + Fk s, that gives u, and u gives v.
+    to_u = np.hstack([controller.D @ youla.Fk, controller.C])
+    C, D = to_u - np.pad(K.C + K.D @ youla.Fk, ((0, 0), (0, len(controller.A)))), controller.D - K.D
+    B = np.vstack([K.B, controller.B])
+    into_v = np.pad(youla.L, ((0, len(controller.A)), (0, 0)))
+    A = block_diag(K.A, controller.A) + B @ np.pad(youla.Fk, ((0, 0), (0, len(controller.A)))) + into_v @ C
+    return LDC(A, B + into_v @ D, C, D).to_dfc(loop.inner, length)
 
 
 def norm_sum(policy: Array) -> float:
     return float(np.linalg.norm(policy, 2, axis=(1, 2)).sum())
 
 
-def lqg_ball(plant: Plant, loss: Loss, length: int | None = None) -> NormBall:
+def lqg_ball(plant: Plant, loss: Loss, length: int | None = None, *, stabiliser: LDC | None = None) -> NormBall:
     """A ball that holds the LQG policy with room to spare. A learner given it has prior knowledge of the plant.
 
     Unless given, the length is the shortest of 4, 6, 8, 12, ... 64 at which the best policy comes within 0.1%
     of LQG's gain over no control, or the longest with at most 512 parameters. The radius is twice the larger of
     the LQG policy's norm and that best policy's, plus a margin for a learner's early jitter.
     """
-    optimum, idle = lqg(plant, loss), no_control_cost(plant, loss)
+    optimum, idle = lqg(plant, loss), no_control_cost(plant, loss, stabiliser)
     size = plant.inputs * plant.outputs
     lengths = (
         [count(length, "The number of taps", most=min(_limits.TAPS, _limits.PARAMETERS // size))]
         if length is not None
         else [n for n in _LENGTHS if n == 4 or n * size <= 512]
     )
-    whole = expected_quadratic(plant, loss, lengths[-1])
+    whole = expected_quadratic(plant, loss, lengths[-1], stabiliser)
     for taps in lengths:
         used = slice(taps * size)
         cost = Quadratic(idle, whole.linear[used], whole.hessian[used, used])
@@ -90,7 +116,9 @@ def lqg_ball(plant: Plant, loss: Loss, length: int | None = None) -> NormBall:
         if cost.value(best) - optimum.cost <= 1e-3 * (idle - optimum.cost) + 1e-4 * idle:
             break
     shape = (taps, plant.inputs, plant.outputs)
-    needed = max(norm_sum(optimum.controller.to_dfc(plant, 2000)), norm_sum(best.reshape(shape)))
+    needed = max(
+        norm_sum(policy_of(Loop.of(plant, stabiliser), optimum.controller, 2000)), norm_sum(best.reshape(shape))
+    )
     # How far each entry can move alone before it adds 0.5% to the cost.
     jitter = norm_sum(
         np.minimum(

@@ -49,8 +49,28 @@ def mass_spring_chain(
     return Plant.from_control(system, dt=dt)
 
 
+def cart_pole() -> Plant:
+    """A pole balanced on a cart, linearised about upright and held for 0.05 s.
+
+    The cart weighs 1 kg, the pole is a uniform rod of 0.1 kg and 1 m, and there is no friction. The state is the
+    cart's position and speed, then the pole's angle and its rate. The input is the force on the cart, and the
+    outputs are the position and the angle. Random forces act on both bodies, and each sensor errs by 0.01.
+    """
+    import control
+
+    cart, pole, half_length, gravity = 1.0, 0.1, 0.5, 9.8  # kg, kg, m, m/s²
+    inertia = np.array([[cart + pole, pole * half_length], [pole * half_length, 4 / 3 * pole * half_length**2]])
+    A, forces = np.diag([1.0, 0.0, 1.0], k=1), np.zeros((4, 2))
+    forces[1::2] = np.linalg.inv(inertia)  # from a force on the cart and a torque on the pole
+    A[:, 2] += forces[:, 1] * pole * gravity * half_length
+    held = control.ss(A, forces, np.eye(4)[::2], 0).sample(0.05)
+    gusts = held.B * [0.5, 0.02]  # standard deviations, in N and N m
+    return Plant(held.A, held.B[:, :1], held.C, W=gusts @ gusts.T, V=0.01**2, dt=held.dt)
+
+
 BUILTIN: dict[str, Callable[[], Plant]] = {
     "oscillator": oscillator,
     "quadruple-tank": quadruple_tank,
     "mass-spring-chain": mass_spring_chain,
+    "cart-pole": cart_pole,
 }

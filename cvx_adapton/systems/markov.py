@@ -1,7 +1,9 @@
 """Impulse responses, and the small linear algebra that goes with them."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+from scipy.linalg import matrix_balance, schur, solve_discrete_lyapunov, solve_triangular
 
 from .._checks import Array
 from .kernels import free_response
@@ -67,10 +69,34 @@ def stationary_covariance(A: Array, noise: Array) -> Array:
     return min(found, key=lambda entry: entry[0])[1]
 
 
+def cross_gramians(A: Array, left: Array, right: Array) -> Iterator[Array]:
+    """For each column b of ``left``, the solutions of ``Y = A Y Aᵀ + b eᵀ``, stacked over the columns e of ``right``.
+
+    SciPy would factor A again for each pair. This is the same Schur method, with one factorisation.
+    """
+    both = np.hstack([left, right])
+    both = both / nonzero(np.linalg.norm(both, axis=0))
+    scale = nonzero(np.sqrt(np.abs(np.diag(stationary_covariance(A, both @ both.T)))))[:, None]
+    scale = np.maximum(scale, np.finfo(float).eps * scale.max())
+    T, U = schur(A * scale.T / scale, output="complex")
+    into, back, n = U.conj().T / scale.T, scale * U, len(A)
+    for b in (into @ left).T:
+        Y = np.einsum("je,i->jie", into @ right, b, order="C")  # indexed by column, row and e
+        for j in reversed(range(n)):
+            known = Y[j] + T @ np.tensordot(T[j, j + 1 :], Y[j + 1 :], 1)
+            Y[j] = solve_triangular(np.eye(n) - T[j, j] * T, known, check_finite=False)
+        yield (back @ Y.T @ back.T).real
+
+
+def nonzero(sizes: Array) -> Array:
+    """Sizes to divide by: zeros become ones."""
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def square_root(covariance: Array) -> Array:
     """A factor L with ``L Lᵀ = covariance``, which may be singular or badly scaled."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    safe = np.where(scale > 0, scale, 1.0)
+    safe = nonzero(scale)
     values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
     # The symmetric root is unique, so a seed gives the same noise whichever eigenvectors LAPACK picks.
     return scale[:, None] * ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)

@@ -1,4 +1,4 @@
-"""The plant: a stable discrete-time linear system with Gaussian noise."""
+"""The plant: a discrete-time linear system with Gaussian noise."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _limits
 from .._checks import Array, count, frozen, matrix, numbers, positive, semidefinite, show, square
 from .._errors import InputError
-from .markov import impulse_response, spectral_radius
+from .markov import impulse_response
 
 
 class Plant:
@@ -17,7 +17,7 @@ class Plant:
     Parameters
     ----------
     A, B, C
-        The system matrices. A must be stable.
+        The system matrices.
     W, V
         Covariances of ``w`` and ``z``. A scalar means that multiple of the identity, a vector a diagonal.
     S
@@ -47,12 +47,6 @@ class Plant:
                 "dt is 0, which marks a continuous-time plant. Sample it with Plant.from_control(sys, dt=...)."
             )
         self.dt = positive(1.0 if dt is True else dt, "dt")
-        radius = spectral_radius(self.A)
-        if radius >= 1 - 1e-12:
-            raise InputError(
-                f"The plant is unstable: A has spectral radius {radius:.6g}, and it must be below 1. "
-                "Stabilise it first or, if A is continuous-time, use Plant.from_control(sys, dt=...)."
-            )
         self.W = frozen(square(W, "W", n, "state"))
         self.V = frozen(square(V, "V", m, "output"))
         cross = numbers(0.0 if S is None else S, "S")
