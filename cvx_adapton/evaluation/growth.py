@@ -1,5 +1,7 @@
 """How fast a regret curve grows, with an interval, once its constant is removed."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +11,16 @@ from scipy.special import stdtrit
 from .._checks import Array, numbers, positive
 from .._errors import InputError
 
-_RATES = {"logarithmic": 0.0, "√T": 0.5, "linear": 1.0}
+RATES = {"logarithmic": 0.0, "√T": 0.5, "linear": 1.0}
+NEAR = 0.15  # a rate is named only if the whole interval is this near it: T^(2/3) must not pass for √T
+BEND = 0.5  # by about this much the exponent moves between the halves when log T plus T passes for √T
+WINDOW = 100  # by default the fit covers the last two decades, where the warm-up has least effect
+LEAST_SPAN = 4  # over fewer than two doublings, all powers look alike
+STRICTER = 5  # the error rate is divided by this in tests that are made beside the interval's own
+
+_SPACING = 0.01
 _GRID = np.arange(-100, 201) / 100
+_NUDGE = 1e-3  # of the exponent, for a derivative
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Growth:
     low: float | None
     high: float | None
     verdict: str
+    """Exactly ``"logarithmic"``, ``"√T"`` or ``"linear"``, or else words that hold none of these."""
 
     def __str__(self) -> str:
         if self.exponent is None:
@@ -42,7 +53,8 @@ def growth(times: ArrayLike, curves: ArrayLike, *, start: float | None = None, c
     """Estimate the growth of the mean of ``curves``, which has one row per seed and one column per time.
 
     Only increments from ``start`` on are used (by default the last two decades), so the warm-up's constant drops
-    out. An exponent is in the interval if a t-test over seeds finds no pull away from it.
+    out. An exponent is in the interval if a t-test over seeds finds no pull away from it. The verdict names a rate
+    only if the interval holds it, lies within 0.15 of it, and the two halves of the window agree.
     """
     t, values = numbers(times, "times"), np.atleast_2d(numbers(curves, "curves"))
     if t.ndim != 1 or not len(t) or values.shape[1:] != t.shape or (np.diff(t, prepend=0) <= 0).any():
@@ -51,40 +63,118 @@ def growth(times: ArrayLike, curves: ArrayLike, *, start: float | None = None, c
         )
     if not 0 < positive(confidence, "confidence") < 1:
         raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
-    late = t >= (t[-1] / 100 if start is None else positive(start, "start", zero=True))
+    late = t >= (t[-1] / WINDOW if start is None else positive(start, "start", zero=True))
     t, steps = t[late] / t[-1], np.diff(values[:, late], axis=1)
     if len(values) < 3:
         return Growth(None, None, None, "cannot tell: fewer than 3 seeds")
-    if len(t) < 4 or t[0] > 1 / 4:
+    if len(t) < 3 or t[0] > 1 / LEAST_SPAN:
         return Growth(None, None, None, "cannot tell: the horizon is too short")
-    # Weights follow a power law fitted to the spread between seeds, so that no one lucky interval dominates.
-    spread = np.maximum(steps.std(axis=0), 1e-9 * np.abs(steps).max() + 1e-300)
-    weight = np.exp(-np.polyval(np.polyfit(np.log(np.diff(t)), np.log(spread), 1), np.log(np.diff(t))))
-    weight /= weight.max()
-    steps = steps * weight
+    return _judged(_Increments.of(t, steps), confidence)
 
-    def shapes(exponents: Array) -> Array:
+
+@dataclass(frozen=True, eq=False)
+class _Increments:
+    """Each seed's increments between the times ``t``, which end at 1, multiplied by ``weight``."""
+
+    t: Array
+    steps: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, t: Array, steps: Array) -> _Increments:
+        """Weighted by the noise that is left once each seed has a size of its own."""
+        steps = steps / (np.abs(steps).max() or 1.0)
+        first = _weights(t, steps)
+        mean = steps.mean(axis=0)
+        shares = (steps * first) @ (mean * first) / (np.sum((mean * first) ** 2) or 1.0)
+        weight = _weights(t, steps - np.outer(shares, mean))
+        return cls(t, steps * weight, weight)
+
+    def along(self, exponents: Array) -> Array:
+        """``(seeds, exponents)``: how much of each power's shape a seed's increments hold."""
         power = np.where(exponents == 0, 1e-7, exponents)[:, None]
-        shape = np.diff(np.expm1(power * np.log(t)) / power, axis=1) * weight
-        return shape / np.linalg.norm(shape, axis=1, keepdims=True)
+        shape = np.diff(np.expm1(power * np.log(self.t)) / power, axis=1) * self.weight
+        return self.steps @ (shape / np.linalg.norm(shape, axis=1, keepdims=True)).T
 
-    size, size_margin = mean_and_margin(steps @ shapes(_GRID).T, 1 - (1 - confidence) / 5)  # the best of many
-    best = int(np.abs(size).argmax())
-    if not size[best] > size_margin[best]:
-        falling = -size[best] > size_margin[best]
-        return Growth(None, None, None, "falling" if falling else "cannot tell: no growth stands out from the noise")
-    pull, margin = mean_and_margin(steps @ (shapes(_GRID + 1e-3) - shapes(_GRID - 1e-3)).T, confidence)
+    def between(self, first: int, last: int) -> _Increments:
+        return _Increments(self.t[first : last + 1], self.steps[:, first:last], self.weight[first:last])
+
+    def exponents(self) -> Array:
+        """The jackknife's sample: its mean is the best exponent, and its standard error is that exponent's."""
+        sizes = self.along(_GRID)
+        total = sizes.sum(axis=0)
+        without = _peaks(total - sizes)
+        return _peaks(total[None]) + (len(sizes) - 1) * (without.mean() - without)
+
+
+def _weights(t: Array, noise: Array) -> Array:
+    """The inverse of a power law fitted to the spread between seeds, so that no one lucky interval dominates."""
+    widths, spread = np.log(np.diff(t)), np.log(np.maximum(noise.std(axis=0), 1e-9))
+    law = (widths - widths.mean()).round(9)[:, None]  # equal widths leave no law to fit
+    return np.exp(-law @ np.linalg.lstsq(law, spread - spread.mean())[0])
+
+
+def _peaks(rows: Array) -> Array:
+    """The exponent at which each row is largest, between the points of the grid by a parabola."""
+    at = rows.argmax(axis=1).clip(1, len(_GRID) - 2)
+    before, top, after = (rows[np.arange(len(rows)), at + shift] for shift in (-1, 0, 1))
+    return _GRID[at] + _SPACING * np.clip((after - before) / np.maximum(2 * (2 * top - before - after), 1e-300), -1, 1)
+
+
+def _strict(confidence: float) -> float:
+    return 1 - (1 - confidence) / STRICTER
+
+
+def _judged(increments: _Increments, confidence: float) -> Growth:
+    strict, sizes = _strict(confidence), increments.along(_GRID)
+    best = int(np.abs(sizes.mean(axis=0)).argmax())
+    size = sizes[:, best] * np.sign(sizes[:, best].mean())
+    if np.greater(*mean_and_margin(size, strict)):
+        low, high = _without_pull(increments, best, confidence)
+    # Skewed sizes defeat a t-test, however plainly each seed grows. The seeds' directions are free of their sizes.
+    elif np.greater(*mean_and_margin(size / np.maximum(np.linalg.norm(increments.steps, axis=1), 1e-300), strict)):
+        low, high = _jackknifed(increments, confidence)
+    else:
+        return Growth(None, None, None, "cannot tell: no growth stands out from the noise")
+    if sizes[:, best].mean() < 0:
+        return Growth(None, None, None, "falling")
+    return Growth(float(_GRID[best]), low, high, _verdict(low, high, increments, confidence))
+
+
+def _without_pull(increments: _Increments, best: int, confidence: float) -> tuple[float, float]:
+    pull, margin = mean_and_margin(increments.along(_GRID + _NUDGE) - increments.along(_GRID - _NUDGE), confidence)
     refused = np.flatnonzero(np.abs(pull) > margin)
-    low = float(_GRID[max(refused[refused < best], default=0)])
-    high = float(_GRID[min(refused[refused > best], default=len(_GRID) - 1)])
-    return Growth(float(_GRID[best]), low, high, _verdict(low, high))
+    low, high = max(refused[refused < best], default=0), min(refused[refused > best], default=len(_GRID) - 1)
+    return float(_GRID[low]), float(_GRID[high])
 
 
-def _verdict(low: float, high: float) -> str:
-    inside = [name for name, rate in _RATES.items() if low <= rate <= high]
-    if inside:
-        return inside[0] if len(inside) == 1 else f"this horizon cannot tell {' from '.join(inside)}"
-    slower, faster = ([n for n, rate in _RATES.items() if rate < low], [n for n, rate in _RATES.items() if rate > high])
-    if slower and faster:
-        return f"between {slower[-1]} and {faster[0]}"
-    return "faster than linear" if slower else "slower than logarithmic"
+def _jackknifed(increments: _Increments, confidence: float) -> tuple[float, float]:
+    centre, margin = mean_and_margin(increments.exponents(), confidence)
+    low, high = _GRID[centre - margin > _GRID], _GRID[centre + margin < _GRID]
+    return float(max(low, default=_GRID[0])), float(min(high, default=_GRID[-1]))
+
+
+def _half_exponents(increments: _Increments) -> list[Array] | None:
+    """Of the window's earlier and later half, which share the middle increment of an odd number, if both have one."""
+    n = len(increments.weight)
+    if n < 3:  # any two increments fit one power
+        return None
+    halves = [increments.between(*ends).exponents() for ends in ((0, n - n // 2), (n // 2, n))]
+    return halves if all(_GRID[1] < half.mean() < _GRID[-2] for half in halves) else None
+
+
+def _verdict(low: float, high: float, increments: _Increments, confidence: float) -> str:
+    straight = False
+    if halves := _half_exponents(increments):
+        early, late = halves
+        change, margin = mean_and_margin(late - early, _strict(confidence))
+        if abs(change) > max(margin, NEAR):
+            return f"one power does not fit: the exponent moves from {early.mean():.2f} to {late.mean():.2f}"
+        straight = abs(change) + mean_and_margin(late - early, abs(2 * confidence - 1))[1] < BEND  # one-sided
+    for name, rate in RATES.items():
+        tight = low <= rate <= high and round(max(rate - low, high - rate), 2) <= NEAR
+        if tight and (straight or name == "linear"):  # no sum of slower rates can pass for the fastest
+            return name
+    sides = [f"below {low:.2f}"] * bool(low > _GRID[0]) + [f"above {high:.2f}"] * bool(high < _GRID[-1])
+    ruled_out = f"rules out exponents {' and '.join(sides)}" if sides else "rules out no exponent"
+    return ruled_out if high - low <= 2 * NEAR else f"cannot tell the rate; {ruled_out}"
