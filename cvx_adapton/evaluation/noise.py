@@ -1,5 +1,7 @@
 """Noise, and the nature's output that it causes. One seed fixes both, whatever the controller and horizon."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -26,38 +28,43 @@ class Noise:
     (added to w) or ``"output"`` (added to z).
     """
 
-    _kind: str
-    _values: dict[str, Any]
+    kind: str
+    values: dict[str, Any]
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The plain values and arrays that fix this noise."""
+        return {"kind": self.kind, **self.values}
 
     @classmethod
-    def from_arrays(cls, w: ArrayLike, z: ArrayLike, x0: ArrayLike | None = None) -> "Noise":
+    def from_arrays(cls, w: ArrayLike, z: ArrayLike, x0: ArrayLike | None = None) -> Noise:
         """Exactly these ``(T, states)`` and ``(T, outputs)`` disturbances, from ``x0`` or from rest."""
         start = numbers(0.0 if x0 is None else x0, "x0")
         return cls("arrays", {"w": frozen(numbers(w, "w")), "z": frozen(numbers(z, "z")), "x0": start})
 
     @classmethod
-    def sinusoid(cls, amplitude: ArrayLike, period: float, *, enters: str = "state") -> "Noise":
+    def sinusoid(cls, amplitude: ArrayLike, period: float, *, enters: str = "state") -> Noise:
         """Gaussian noise plus ``amplitude × sin(2π t / period)``."""
         return cls._bounded("sinusoid", amplitude, positive(period, "period"), enters)
 
     @classmethod
-    def step(cls, amplitude: ArrayLike, at: int, *, enters: str = "state") -> "Noise":
+    def step(cls, amplitude: ArrayLike, at: int, *, enters: str = "state") -> Noise:
         """Gaussian noise plus ``amplitude`` from step ``at`` on."""
         return cls._bounded("step", amplitude, count(at, "at", least=0), enters)
 
     @classmethod
-    def switching(cls, amplitude: ArrayLike, every: int, *, enters: str = "state") -> "Noise":
+    def switching(cls, amplitude: ArrayLike, every: int, *, enters: str = "state") -> Noise:
         """Gaussian noise plus ``amplitude`` with a sign that flips after ``every`` steps, again and again."""
         return cls._bounded("switching", amplitude, count(every, "every"), enters)
 
     @classmethod
-    def _bounded(cls, kind: str, amplitude: ArrayLike, time: float, enters: str) -> "Noise":
+    def _bounded(cls, kind: str, amplitude: ArrayLike, time: float, enters: str) -> Noise:
         where = choice(enters, "place for the noise to enter", ["state", "output"])
         return cls(kind, {"amplitude": frozen(numbers(amplitude, "amplitude")), "time": time, "enters": where})
 
-    def _check(self, plant: Plant, steps: int) -> None:
-        n, m, values = plant.states, plant.outputs, self._values
-        if self._kind != "arrays":
+    def check(self, plant: Plant, steps: int) -> None:
+        n, m, values = plant.states, plant.outputs, self.values
+        if self.kind != "arrays":
             size = n if values["enters"] == "state" else m
             if values["amplitude"].shape not in ((), (size,)):
                 raise InputError(f"amplitude must be a scalar or have {size} entries, one per {values['enters']}.")
@@ -71,11 +78,11 @@ class Noise:
         if values["x0"].shape not in ((), (n,)):
             raise InputError(f"x0 has shape {values['x0'].shape} but must be ({n},).")
 
-    def _wave(self, t: Array) -> Array:
-        time = self._values["time"]
-        if self._kind == "sinusoid":
+    def wave(self, t: Array) -> Array:
+        time = self.values["time"]
+        if self.kind == "sinusoid":
             return np.sin(2 * np.pi * (t % time) / time)
-        return 1.0 * (t >= time) if self._kind == "step" else 1.0 - 2 * (t // time % 2)
+        return 1.0 * (t >= time) if self.kind == "step" else 1.0 - 2 * (t // time % 2)
 
 
 def check_noise(noise: Any, plant: Plant, steps: int) -> None:
@@ -83,22 +90,22 @@ def check_noise(noise: Any, plant: Plant, steps: int) -> None:
         return
     if not isinstance(noise, Noise):
         raise InputError(f"noise must be a Noise, not {type(noise).__name__}. For arrays use Noise.from_arrays(w, z).")
-    noise._check(plant, steps)
+    noise.check(plant, steps)
 
 
 def nature_pieces(plant: Plant, seed: int, steps: int, noise: Noise | None = None) -> Iterator[Array]:
     """The first ``steps`` of nature's output, in pieces."""
     n, m = plant.states, plant.outputs
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
-    given = noise._values if noise and noise._kind == "arrays" else None
+    given = noise.values if noise and noise.kind == "arrays" else None
     if given:
         sources, start = np.eye(n + m), given["x0"]
     else:
         sources = square_root(plant.noise_covariance)
         start = square_root(kalman(plant).Sigma) @ rng.standard_normal(n)
         if noise:
-            direction, into_state = np.zeros(n + m), noise._values["enters"] == "state"
-            direction[slice(n) if into_state else slice(n, None)] = noise._values["amplitude"]
+            direction, into_state = np.zeros(n + m), noise.values["enters"] == "state"
+            direction[slice(n) if into_state else slice(n, None)] = noise.values["amplitude"]
             sources = np.column_stack([sources, direction])
     respond = Filter(plant.A, sources[:n], plant.C, sources[n:], start)
     for first in range(0, steps, PIECE):
@@ -107,4 +114,4 @@ def nature_pieces(plant: Plant, seed: int, steps: int, noise: Noise | None = Non
             yield respond(np.hstack([given["w"][first:last], given["z"][first:last]]))
         else:
             draws = rng.standard_normal((last - first, n + m))
-            yield respond(np.column_stack([draws, noise._wave(np.arange(first, last, 1.0))]) if noise else draws)
+            yield respond(np.column_stack([draws, noise.wave(np.arange(first, last, 1.0))]) if noise else draws)

@@ -1,5 +1,7 @@
 """Regret against the best policy in hindsight and against LQG, on the run's own noise."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any

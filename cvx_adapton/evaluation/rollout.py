@@ -8,6 +8,7 @@ import numpy as np
 from .._checks import Array, numbers
 from .._errors import DivergenceError, InputError
 from ..convex.losses import Loss, TabledLoss
+from ..online.algorithm import advance
 from ..online.fixed import FixedController
 from ..online.learner import Learner
 from ..systems.ldc import LDC, loop_matrices
@@ -33,7 +34,7 @@ def fresh_controller(plant: Plant, controller: Any, steps: int) -> Any:
                 f"The controller is for {controller.inputs} inputs and {controller.outputs} outputs, but the plant "
                 f"has {plant.inputs} and {plant.outputs}. A policy's shape is (length, inputs, outputs)."
             )
-        if getattr(controller, "time", 0) or controller._acted:
+        if (controller.time or controller.state.acted) if isinstance(controller, Learner) else controller.acted:
             raise InputError("This controller has already run, and a simulation starts from step 0. Make a new one.")
     if isinstance(controller, Learner) and steps < (controller.warmup or 0):
         raise InputError(
@@ -57,7 +58,7 @@ class Rollout:
         if own == (FixedController.act, FixedController.learn):
             A, B, to_input = loop_matrices(plant, controller.controller)
             C = np.vstack([plant.C @ np.eye(plant.states, len(A)), to_input])
-            start = np.r_[np.zeros(plant.states), controller._filter.state]
+            start = np.r_[np.zeros(plant.states), controller.filter.state]
             self._loop = Filter(A, B, C, np.vstack([np.eye(plant.outputs), controller.controller.D]), start)
 
     def advance(self, nature: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +66,7 @@ class Rollout:
         self._bound = max(self._bound, _DIVERGED_AT * float(np.abs(nature).max())) or _DIVERGED_AT
         if self._loop:
             y, u = np.split(self._loop(nature), [self._plant.outputs], axis=1)
-            self.controller._filter.state[:] = self._loop.state[self._plant.states :]
+            self.controller.filter.state[:] = self._loop.state[self._plant.states :]
             if not np.abs(y).max() <= self._bound:
                 raise self._diverged(int(np.argmin((np.abs(y) <= self._bound).all(axis=1))))
         else:
@@ -86,15 +87,15 @@ class Rollout:
         y, u, row = np.empty_like(nature), np.empty((len(nature), plant.inputs)), 0
         while row < len(nature):
             if self._compiled and agent.time:  # the first step seeds the learner, in Python
-                span = slice(row, row + agent._free_steps())
+                span = slice(row, row + agent.state.free_steps)
                 tables = self._loss.tables(plant.outputs, plant.inputs)  # type: ignore[attr-defined]
                 taken, status = close_loop(
-                    self._arrays, nature[span], y[span], u[span], self._bound, agent._step, agent.time, tables
+                    self._arrays, nature[span], y[span], u[span], self._bound, agent.state.step, agent.time, tables
                 )
                 row += taken
                 if status == DIVERGED:
                     raise self._diverged(row)
-                agent._advance(taken, status)
+                advance(agent.state, agent.parts, taken, status)
                 continue
             y[row] = nature[row] + C @ forced[0]
             if not np.abs(y[row]).max() <= self._bound:

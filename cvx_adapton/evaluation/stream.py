@@ -11,7 +11,7 @@ from .._checks import Array
 from .._threads import one_thread
 from ..convex.losses import Loss
 from ..convex.sets import PolicySet
-from ..online.learner import Epoch
+from ..online.state import Epoch
 from ..systems.markov import settled_response
 from ..systems.plant import Plant
 from .noise import Noise, nature_pieces

@@ -1,25 +1,20 @@
 """Learners that play the LQG controller of an estimated model."""
 
-from typing import Any
-
-import numpy as np
-from scipy.stats import chi2
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
 from .. import _limits
-from .._checks import Array, count, positive
-from .._errors import AdaptOnError, InputError, SolveError
-from ..sysid.realisation import Innovations, SysId
-from ..sysid.regression import Regression
-from ..sysid.selection import Fit
-from ..systems.kernels import run_filter
+from .._checks import count, positive
+from .._errors import InputError
 from ..systems.ldc import LDC
-from ..systems.lqg import LQG, solve_lqg
-from . import kernels
-from .estimator import Model
-from .guard import loop_is_stable
+from .algorithm import Estimator, Parts
+from .estimators import ClosedLoopFit, OptimisticFit
+from .explore import Probing
+from .guard import guard_for
 from .learner import Learner
-from .settings import Settings
-from .state import new_linear
+from .lqg_law import ModelsLQG
+from .settings import ModelOptions, Settings, spelt_out
+from .warmup import Warmup
 
 
 class CertaintyEquivalent(Learner):
@@ -30,47 +25,29 @@ class CertaintyEquivalent(Learner):
     its mean curvature.
     """
 
-    def __init__(self, *, inputs: int, outputs: int, **options: Any) -> None:
-        p, m = (count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS))
-        super().__init__(m, p, Settings.parse({"updates": 1, **options}, m, p))
+    @spelt_out(updates=1)
+    def __init__(
+        self, *, inputs: int, outputs: int, warmup: int | None = None, **options: Unpack[ModelOptions]
+    ) -> None:
+        self._assemble(inputs, outputs, {**options, "warmup": warmup})
+
+    def _assemble(
+        self,
+        inputs: int,
+        outputs: int,
+        options: Mapping[str, Any],
+        estimate: Callable[[ClosedLoopFit], Estimator] = lambda fit: fit,
+    ) -> None:
+        p, m = count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS)
+        settings = Settings.parse(options, m, p)
+        fit = ClosedLoopFit.of(settings, m)
+        explore = Probing(settings, Warmup(fit))
+        super().__init__(m, p, Parts(settings, explore, estimate(fit), ModelsLQG(), guard_for(settings.guard)))
 
     @property
     def controller(self) -> LDC:
         """The controller being played; zero during the warm-up."""
-        return LDC(*self._step.linear[:4])
-
-    def _optimum(self, system: Innovations) -> LQG | None:
-        """None if the model is unstable or its Riccati equations have no solution."""
-        m = self.outputs
-        try:
-            return solve_lqg(system.as_plant(), self._weight[:m, :m], self._weight[m:, m:])
-        except AdaptOnError:
-            return None
-
-    def _adopt(self, model: Model, evidence: Regression | None, resuming: bool) -> bool:
-        optimum = self._optimum(model.system)
-        if optimum is None:
-            if evidence is None:
-                raise SolveError("the model is unstable or has no LQG controller. Turn the guard on, or probe longer.")
-            return False
-        if evidence is not None:
-            taps = optimum.controller.to_dfc(model.system.as_plant(), 2 * (len(model.markov) + len(model.noise)))
-            if not loop_is_stable(evidence, model.markov, taps):
-                return False
-        # Start the controller's state where its Kalman predictor would be after the recent data.
-        linear, system, F = new_linear(optimum.controller), model.system, optimum.kalman.F
-        n, recent = len(F), self._estimator.recent.copy()
-        unused = np.zeros((0, n)), np.zeros((0, recent.shape[1]))
-        run_filter(
-            system.A - F @ system.C,
-            np.hstack([F, system.B]).copy(),
-            *unused,
-            linear.state,
-            recent,
-            np.zeros((len(recent), 0)),
-        )
-        self._step = self._step._replace(law=kernels.LINEAR, linear=linear)
-        return True
+        return LDC(*self.state.step.linear[:4])
 
 
 class Optimistic(CertaintyEquivalent):
@@ -82,42 +59,27 @@ class Optimistic(CertaintyEquivalent):
     ``confidence``: the paper's finite-sample radius is so large that it admits almost any model.
     """
 
+    @spelt_out(updates=1, identification="sysid")
     def __init__(
-        self, *, inputs: int, outputs: int, confidence: float = 0.95, candidates: int = 48, **options: Any
+        self,
+        *,
+        inputs: int,
+        outputs: int,
+        confidence: float = 0.95,
+        candidates: int = 48,
+        warmup: int | None = None,
+        **options: Unpack[ModelOptions],
     ) -> None:
-        if options.get("identification", "sysid") != "sysid":
+        if options["identification"] != "sysid":
             raise InputError('Optimistic realises each candidate with "sysid". Leave identification out.')
-        super().__init__(inputs=inputs, outputs=outputs, **{**options, "identification": "sysid"})
-        self._confidence, self._candidates = (
-            positive(confidence, "confidence"),
-            count(candidates, "candidates", most=10**5),
-        )
-        if self._confidence >= 1:
+        if positive(confidence, "confidence") >= 1:
             raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
+        confidence, candidates = float(confidence), count(candidates, "candidates", most=10**5)
+        self._search = {"confidence": confidence, "candidates": candidates}
+        self._assemble(
+            inputs, outputs, {**options, "warmup": warmup}, lambda fit: OptimisticFit(fit, confidence, candidates)
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"confidence": self._confidence, "candidates": self._candidates} | super().settings
-
-    def _estimate(self) -> tuple[Model, Fit | None]:
-        fit = self._estimator.fit()
-        regression = fit.regression
-        shape = (self.outputs, len(regression.factor))
-        radius, met = np.sqrt(chi2.ppf(self._confidence, np.prod(shape))), []
-
-        def score(direction: Array, length: float) -> float:
-            shift = direction * length / (np.linalg.norm(direction) or 1.0)
-            system = SysId(regression.perturbed(shift)).model(len(fit.model.A))
-            optimum = self._optimum(system)
-            met.append((optimum.cost if optimum else np.inf, system))
-            return met[-1][0]
-
-        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(2, self.time)))
-        directions = rng.standard_normal((self._candidates, *shape))
-        centre = score(directions[0], 0.0)
-        with np.errstate(invalid="ignore"):
-            gains = np.array([centre - score(direction, radius / 10) for direction in directions])
-        descent = np.tensordot(np.where(np.isfinite(gains), gains, 0.0), directions, 1)
-        for share in np.linspace(0.125, 1, 8):
-            score(descent, share * radius)
-        return Model.of(min(met, key=lambda entry: entry[0])[1], self.time, self._settings.markov_length), fit
+        return self._search | super().settings

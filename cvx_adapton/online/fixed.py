@@ -1,5 +1,7 @@
 """Controllers that do not learn, behind the same interface as those that do."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,20 +23,20 @@ class FixedController:
             if plant is None:
                 raise InputError("A fixed policy needs the plant, to recover nature's output. Pass it too.")
             controller = LDC.from_dfc(as_plant(plant), controller)
-        self.controller, self._acted = controller, False
+        self.controller, self.acted = controller, False
         self.inputs, self.outputs = controller.D.shape
-        self._filter = Filter(controller.A, controller.B, controller.C, controller.D)
+        self.filter = Filter(controller.A, controller.B, controller.C, controller.D)
 
     def act(self, y: ArrayLike) -> Array:
         measured = as_measurement(y, self.outputs)
-        check_turn(True, self._acted)
-        self._acted = True
-        return self._filter(measured[None])[0]
+        check_turn(True, self.acted)
+        self.acted = True
+        return self.filter(measured[None])[0]
 
     def learn(self, loss: Loss) -> None:
-        check_turn(False, self._acted)
+        check_turn(False, self.acted)
         as_loss(loss)
-        self._acted = False
+        self.acted = False
 
 
 class NoControl(FixedController):

@@ -1,33 +1,72 @@
-"""The guard's test of a loop that a model error would close."""
+"""What stands between a new model and the plant."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
-from ..sysid.regression import Regression
+from .._errors import DivergenceError
+from . import kernels
+from .algorithm import Estimate, Improver
+from .model import Model
+from .state import State
 
-GROWTH = 100.0
-"""The guard steps in when estimated nature's output has this many times its expected power."""
+GROWTH = 100.0  # times the expected power of nature's output: Gaussian noise never gets there, and a blow-up soon does
+RISE = 10.0  # the most that one fall-back raises that ceiling, so that a blow-up's own echo is not taken for noise
+SHORTEST_FALL_BACK = 100  # steps, or half the warm-up: enough new data to change the model
+BACK_OFF = 1.5  # each fall-back is this much longer than the last, so there are few in all
 
 
-RISE = 10.0
-"""The most that one fall-back raises that ceiling, so that a blow-up's own echo is not taken for noise."""
+@dataclass(frozen=True)
+class NoGuard:
+    """The literal algorithm."""
+
+    def admit(self, state: State, estimate: Estimate, improve: Improver) -> bool:
+        _refuse_overflow(state, estimate.model)
+        improve.adopt(state, estimate.model, None, state.probing)
+        state.use(estimate.model)
+        return True
+
+    def fall_back(self, state: State, reason: str) -> None:
+        raise DivergenceError(f"The run diverged at step {state.time:,}: {reason}. Turn the guard on.")
 
 
-def loop_is_stable(evidence: Regression, markov: Array, taps: Array) -> bool:
-    """Whether ``u = M (y - Ĝ u)`` is stable on the plant that the regression ``evidence`` describes.
+@dataclass(frozen=True)
+class FallBack:
+    """Take the first safe choice of the new model, the old one, and probing without feedback."""
 
-    The regression is the learner's least processed view of the plant, so it shows what realising and truncating
-    the model got wrong. The loop is stable if its characteristic polynomial in the delay has no root in the
-    unit disc, that is, if its values around the unit circle do not wind round zero.
-    """
-    (m, p), regression = markov.shape[1:], evidence.unscaled()
-    size = 1 << (2 * (len(regression) + len(markov) + len(taps))).bit_length()
-    for _ in range(4):
-        plant, G, M = (np.fft.rfft(series, size, axis=0) for series in (regression, markov, taps))
-        loop = np.concatenate([np.eye(m, m + p) - plant, np.concatenate([-M, np.eye(p) + M @ G], axis=2)], axis=1)
-        direction = np.linalg.slogdet(loop).sign
-        turns = np.angle(direction[1:] * direction[:-1].conj())
-        if np.abs(turns).max() < np.pi / 2:  # the grid resolves the curve
-            break
-        size *= 4
-    return bool(abs(turns.sum()) < np.pi / 2)
+    def admit(self, state: State, estimate: Estimate, improve: Improver) -> bool:
+        (model, evidence), resuming, objection = estimate, state.probing, None
+        if not model.stable:
+            objection = "the new model is unstable"
+        elif not improve.adopt(state, model, evidence, resuming):
+            objection = "the new model and its policy would close an unstable loop"
+        if objection:
+            if resuming or state.model is None or not improve.adopt(state, state.model, evidence, False):
+                self.fall_back(state, objection)
+                return False
+            model = state.model
+            state.note("kept the old model", objection)
+        highest = state.step.memory.ceiling * RISE / GROWTH
+        state.use(model)
+        memory = state.step.memory
+        if resuming:  # measured with no feedback, so this much is the noise's own doing, or is dying away
+            state.quiet_power = np.minimum(memory.power, highest)
+        memory.ceiling[:] = GROWTH * np.maximum(model.nature_power, state.quiet_power)
+        if resuming and (memory.power > memory.ceiling).any():
+            self.fall_back(state, "the outputs have not settled yet")
+        return not state.probing
+
+    def fall_back(self, state: State, reason: str) -> None:
+        steps = int(max((state.warmup or 0) / 2, SHORTEST_FALL_BACK) * BACK_OFF**state.fallbacks)
+        state.fallbacks += 1
+        state.due, state.step = state.time + steps, state.step._replace(law=kernels.PROBING)
+        state.note(f"probed without feedback for {steps:,} steps", reason)
+
+
+def guard_for(guarded: bool) -> FallBack | NoGuard:
+    return FallBack() if guarded else NoGuard()
+
+
+def _refuse_overflow(state: State, model: Model) -> None:
+    if not np.abs(model.markov).max() < 1e100:
+        raise DivergenceError(f"At step {state.time:,} the model's response overflows. Turn the guard on.")

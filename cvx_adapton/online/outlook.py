@@ -7,7 +7,7 @@ from .._checks import Array
 from ..convex.expected import Spectra, adjoint
 from ..convex.quadratic import Quadratic
 from ..sysid.regression import Regression
-from .estimator import Model
+from .model import Model
 
 
 class Outlook:
@@ -23,7 +23,7 @@ class Outlook:
     """
 
     def __init__(self, model: Model, weight: Array, length: int, regression: Regression | None) -> None:
-        self._weight = weight
+        self.weight = weight
         self._spectra = Spectra(model.markov, model.noise, length, 2 * regression.moments.lags if regression else 0)
         self.cost = self.cautious = self._spectra.cost(weight)
         if regression:
@@ -39,7 +39,7 @@ class Outlook:
         np.add.at(by_offset, lags - lags[:, None], inverse.reshape(len(lags), c, len(lags), c).swapaxes(1, 2))
         response = spectra.response / moments.scale[:, None]
         variance = adjoint(response) @ spectra.forward(by_offset) @ response
-        return spectra.noise_cost(self._weight)[:, None, None] * variance
+        return spectra.noise_cost(self.weight)[:, None, None] * variance
 
     def jitter(self, policy: Array) -> float:
         """The cost that gradient noise adds near ``policy``, per unit of step size, over that of no control.
@@ -48,6 +48,6 @@ class Outlook:
         output and of the loss's slope carried back to the input, so that trace is about their spectra's overlap.
         """
         spectra = self._spectra
-        slope = 2 * adjoint(spectra.response) @ self._weight @ spectra.signals(policy)
+        slope = 2 * adjoint(spectra.response) @ self.weight @ spectra.signals(policy)
         overlap = np.sum(np.abs(slope) ** 2, axis=(1, 2)) * np.sum(np.abs(spectra.noise) ** 2, axis=(1, 2))
         return float(len(policy) * spectra.backward(overlap)[0] / (4 * self.cost.constant or 1.0))

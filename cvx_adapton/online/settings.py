@@ -1,15 +1,88 @@
 """The options that every learner shares."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import wraps
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, TypedDict, TypeVar, cast, get_args
 
 from .. import _limits
 from .._checks import choice, count, numbers, positive, unknown
 from .._errors import InputError
+from ..convex.sets import METHODS
 from ..sysid.realisation import REALISATIONS
 from ..sysid.selection import fewest_lags
+
+Part = TypeVar("Part")
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+
+class ModelOptions(TypedDict, total=False):
+    excitation: float | Sequence[float] | None
+    excitation_limit: float | Sequence[float] | None
+    markov_length: int | None
+    arx_length: int | None
+    order: int | None
+    identification: Literal["pbsid", "sysid"]
+    updates: Literal["doubling"] | int | Sequence[int]
+    dither: float
+    dither_decay: float
+    guard: bool
+    seed: int | None
+
+
+class StepOptions(ModelOptions, total=False):
+    step: Literal["gradient", "newton", "paper"]
+    projection: Literal["cvxpy", "closed-form"]
+    strong_convexity: float | None
+
+
+def spelt_out(**defaults: Any) -> Callable[[Constructor], Constructor]:
+    """List a constructor's ``**options: Unpack[...]`` in its signature, and answer a misspelt one with the nearest.
+
+    ``defaults`` are those that differ from :class:`Settings`.
+    """
+
+    def decorate(constructor: Constructor) -> Constructor:
+        *named, rest = inspect.signature(constructor).parameters.values()
+        usual = vars(Settings()) | vars(StepSettings()) | defaults
+        for name, kind in get_args(rest.annotation)[0].__annotations__.items():
+            named.append(inspect.Parameter(name, rest.KEYWORD_ONLY, default=usual[name], annotation=kind))
+        names = [parameter.name for parameter in named[1:]]
+
+        @wraps(constructor)
+        def checked(self: Any, /, *arguments: Any, **options: Any) -> None:
+            for name in options.keys() - names:
+                raise unknown("option", name, names)
+            constructor(self, *arguments, **defaults | options)
+
+        checked.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+        return cast(Constructor, checked)
+
+    return decorate
+
+
+@dataclass
+class StepSettings:
+    """How a policy is improved."""
+
+    step: str = "gradient"
+    projection: str = "cvxpy"
+    strong_convexity: float | None = None
+
+    def __post_init__(self) -> None:
+        choice(self.step, "step", ("gradient", "newton", "paper"))
+        choice(self.projection, "projection", METHODS)
+        if self.strong_convexity is not None:
+            self.strong_convexity = positive(self.strong_convexity, "strong_convexity")
+            if self.step != "paper":
+                raise InputError('strong_convexity applies only to step="paper". Leave it out.')
+        if self.projection == "closed-form" and self.step == "newton":
+            raise InputError(
+                "Newton steps are projected in the curvature's norm, which has no closed form. "
+                'Use projection="cvxpy", or step="gradient".'
+            )
 
 
 @dataclass
@@ -30,13 +103,9 @@ class Settings:
     seed: int | None = None
 
     @classmethod
-    def parse(cls, options: dict[str, Any], outputs: int, inputs: int, also: Sequence[str] = ()) -> "Settings":
-        """Checked settings, in plain Python types. ``also`` names the caller's own options, for suggestions."""
-        names = [field.name for field in fields(cls)]
-        for name in options:
-            if name not in names:
-                raise unknown("option", name, [*also, *names])
-        self = cls(**options)
+    def parse(cls, options: Mapping[str, Any], outputs: int, inputs: int) -> "Settings":
+        """Those of ``options`` that are its own, checked and in plain Python types."""
+        self = pick(cls, options)
         most = {
             "warmup": _limits.STEPS,
             "markov_length": _limits.MARKOV_LENGTH,
@@ -82,6 +151,11 @@ class Settings:
         if isinstance(self.updates, list):
             return next((later for later in self.updates if later > time), None)
         return None if isinstance(self.updates, int) and done >= self.updates else 2 * time
+
+
+def pick(cls: type[Part], options: Mapping[str, Any]) -> Part:
+    """The dataclass, from those of ``options`` that it has a field for."""
+    return cls(**{name: options[name] for name in vars(cls()) if name in options})
 
 
 def _per_input(value: Any, name: str, inputs: int) -> Any:

@@ -1,85 +1,129 @@
-"""Fresh arrays for the compiled step."""
+"""Everything about a learner that changes as it runs. Its parts hold only configuration."""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._checks import Array
-from ..convex.kernels import factors_for
-from ..convex.sets import PolicySet
-from ..systems.ldc import LDC
-from ..systems.signals import writable
-from .kernels import POLICY, PROBING, Descent, Linear, Memory, Step, Tape
-
-BLOCK = 4096
-"""Steps between two updates of the running sums."""
+from ..sysid.realisation import Innovations
+from ..sysid.regression import RunningMoments
+from . import kernels
+from .arrays import BLOCK, new_memory
+from .model import Model
 
 
-def new_memory(markov: Array, parameters: int) -> Memory:
-    depth, m, p = markov[1:].shape
-    return Memory(
-        markov=np.array(markov[1:].transpose(1, 2, 0), order="C"),
-        inputs=np.zeros((p, 2 * depth)),
-        natures=np.zeros((m, 2 * depth)),
-        features=np.zeros((m + p, 2 * parameters)),
-        nature=np.zeros(m),
-        power=np.zeros(m),
-        ceiling=np.full(m, np.inf),
-    )
+@dataclass
+class Epoch:
+    """The steps from ``start`` until the next estimate."""
+
+    start: int
+    model: Innovations
+    markov: Array
+    """``G[0], ..., G[markov_length]`` of the model in use."""
+    arx_length: int
+    excitation: float
+    """``σ_min(Σ φφᵀ) / t`` of the data so far."""
+    step_size: float = 0.0
+    """At the epoch's first step."""
+    projections: int = 0
+    solver_seconds: float = 0.0
+    closed_form_difference: float | None = None
+    """The largest entry by which a closed-form projection differed from CVXPY's."""
+
+    @property
+    def order(self) -> int:
+        return len(self.model.A)
+
+    @property
+    def markov_length(self) -> int:
+        return len(self.markov) - 1
 
 
-def new_descent(policy: Array, policy_set: PolicySet | None = None, closed_form: bool = False) -> Descent:
-    """A descent that stands still at ``policy`` until it is given a rate."""
-    length, p, m = policy.shape
-    return Descent(
-        policy=policy.ravel().copy(),
-        rate=0.0,
-        offset=1.0,
-        free=policy_set.geometry.hull.free.copy() if policy_set else np.ones(policy.size),
-        preconditioner=np.zeros((0, 0)),
-        point=np.zeros(m + p),
-        slope=np.zeros(m + p),
-        gradient=np.zeros(policy.size),
-        anchor=policy.ravel().copy(),
-        clearance=np.zeros(1),
-        tails=policy_set.geometry.tails.copy() if policy_set else np.full(length, np.inf),
-        only_tails=not (policy_set and policy_set.geometry.pieces),
-        ball=policy_set.geometry.ball() if policy_set and closed_form else (0.0, 0, 0.0),
-        factors=factors_for((length, p, m)),
-        outside=np.zeros(policy.size),
-        projections=np.zeros(1),
-    )
+@dataclass(frozen=True)
+class Intervention:
+    """Something that the guard did."""
+
+    time: int
+    action: str
+    reason: str
 
 
-def new_linear(controller: LDC) -> Linear:
-    A, B, C, D = writable(controller.A, controller.B, controller.C, controller.D)
-    return Linear(A, B, C, D, np.zeros((2, len(A))))
+@dataclass
+class Probe:
+    """The size of the random input that is played without feedback."""
+
+    scale: Array
+    """Its standard deviation, per input."""
+    top: Array
+    """The most that the first climb may reach."""
+    rungs_left: int = 0
 
 
-def new_step(outputs: int, inputs: int) -> Step:
-    """A step that plays only its probing noise, which starts as zero."""
-    channels = outputs + inputs
-    return Step(
-        PROBING,
-        Tape(np.zeros((BLOCK, channels)), np.zeros((BLOCK, inputs)), np.zeros((channels, channels))),
-        new_memory(np.zeros((2, outputs, inputs)), 0),
-        new_descent(np.zeros((1, inputs, outputs))),
-        new_linear(LDC.static(np.zeros((inputs, outputs)))),
-    )
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """The norm in which Newton steps are projected, and the typical size of a cost in it."""
+
+    matrix: Array
+    scale: float
 
 
-def is_consistent(step: Step, outputs: int, inputs: int) -> bool:
-    """Whether loaded arrays have the shapes that the compiled code takes on trust."""
-    length, depth, states = len(step.descent.tails), step.memory.markov.shape[2], len(step.linear.A)
-    policy, fresh = np.zeros((length, inputs, outputs)), new_step(outputs, inputs)
-    parameters = policy.size if step.law == POLICY or step.memory.features.size else 0
-    ldc = LDC(np.zeros((states, states)), np.zeros((states, outputs)), np.zeros((inputs, states)), policy[0])
-    descent = new_descent(policy)._replace(
-        preconditioner=np.zeros([policy.size * bool(step.descent.preconditioner.size)] * 2)
-    )
-    expected = Step(
-        0, fresh.tape, new_memory(np.zeros((depth + 1, outputs, inputs)), parameters), descent, new_linear(ldc)
-    )
+@dataclass(eq=False)
+class State:
+    step: kernels.Step
+    sums: RunningMoments
+    """Of all rows ``(y, u)`` up to the last pause."""
+    recent: Array
+    """The last ``kept`` of those rows: enough to recompute nature's output under any model."""
+    kept: int
+    probe: Probe
+    due: int
+    """When to review the warm-up, or to estimate."""
+    seed: int | None
+    warmup: int | None
+    warming: bool
+    quiet_power: Array
+    """That of nature's output when it was last measured without feedback."""
+    time: int = 0
+    acted: bool = False
+    model: Model | None = None
+    metric: Metric | None = None
+    fallbacks: int = 0
+    advised: bool = False
+    epochs: list[Epoch] = field(default_factory=list)
+    interventions: list[Intervention] = field(default_factory=list)
 
-    def shapes(node: object) -> object:
-        return [shapes(item) for item in node] if isinstance(node, tuple) else np.shape(node)  # type: ignore[call-overload]
+    @property
+    def weight(self) -> Array:
+        """Half the mean Hessian of the losses so far."""
+        return self.step.tape.weight / self.time
 
-    return depth > 0 and 0 <= step.descent.ball[1] <= length and shapes(step) == shapes(expected)
+    @property
+    def probing(self) -> bool:
+        return self.step.law == kernels.PROBING
+
+    @property
+    def free_steps(self) -> int:
+        """How many steps the compiled code may take before the next pause."""
+        return min(self.due - self.time, BLOCK - self.time % BLOCK)
+
+    @property
+    def unsummed(self) -> Array:
+        """A view of the rows played since the last pause."""
+        first = self.sums.count % BLOCK
+        return self.step.tape.log[first : first + self.time + self.acted - self.sums.count]
+
+    def sum_rows(self) -> None:
+        rows = self.unsummed
+        self.sums.add(rows)
+        self.recent = np.vstack([self.recent, rows])[-self.kept :]
+
+    def use(self, model: Model) -> None:
+        """Recompute nature's output over the recent past, under ``model``."""
+        parameters = len(self.step.descent.policy) if self.step.law == kernels.POLICY else 0
+        memory = new_memory(model.markov, parameters)
+        needed = 2 * len(model.markov) + parameters // model.markov[0].size
+        kernels.replay(memory, self.time, self.recent[-needed:].copy())
+        self.model, self.step = model, self.step._replace(memory=memory)
+
+    def note(self, action: str, reason: str) -> None:
+        self.interventions.append(Intervention(self.time, action, reason))

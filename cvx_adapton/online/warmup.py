@@ -1,5 +1,7 @@
 """A warm-up that sizes its own excitation and length."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.signal import fftconvolve
 
@@ -7,16 +9,26 @@ from .._checks import Array
 from .._errors import InputError
 from ..convex.quadratic import free_minimiser
 from ..sysid.refinement import shrink_unseen_inputs
-from .estimator import Estimator, Model
+from ..sysid.selection import Fit
+from .estimators import ClosedLoopFit
+from .model import Model
 from .outlook import Outlook
-from .settings import Settings
+from .state import State
 
-_LISTEN, _RUNG, _RUNGS = 8, 3, 10
-_PROBING_COST = 0.7  # per step, in units of the cost of no control
-_DOUBT = 0.07  # of the gain from control
-_SHORTEST, _LONGEST = 250, 12_000
+LISTEN = 8  # steps with no input, for a rough cost of no control
+RUNG, RUNGS, CLIMB = 3, 10, 4.0  # steps at each size, sizes, and their ratio: six decades in 30 steps
+RESPONDING = 6.0  # a rung that costs this many times the mean so far is more than noise
+ROWS_PER_CHANNEL = 8  # before the first fit
+PROBING_COST = 0.7  # per step, in units of the cost of no control
+MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
+DOUBT, DOUBT_FLOOR = 0.07, 0.002  # model error may cost this share of the gain from control, plus this of no control
+GAIN_STEPS, LEAST_GAIN = 150, 0.06  # a gain of g takes about GAIN_STEPS / g steps to tell from none
+MEMORIES = 2.5  # a response must fit this often into the record to have been seen
+SHORTEST, LONGEST = 250, 12_000  # steps
+TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
 
 
+@dataclass(frozen=True)
 class Warmup:
     """Decides, at a growing sequence of reviews, how hard to probe and whether to go on.
 
@@ -28,80 +40,91 @@ class Warmup:
     record is longer than the model's memory.
     """
 
-    def __init__(self, settings: Settings, outputs: int, inputs: int) -> None:
-        self._settings, self._outputs = settings, outputs
-        self._sizing = settings.excitation is None
-        self.scale: Array = np.zeros(inputs) if settings.excitation is None else np.ones(inputs) * settings.excitation
-        self._limit = np.ones(inputs) * (settings.excitation_limit or np.inf) / 2
-        self._rungs_left = _RUNGS if self._sizing else 0
-        self._quiet_cost = 0.0
-        self._top = np.zeros(inputs)
-        self._fewest = 2 * settings.fewest_samples(outputs, inputs)
-        self._first_fit = 8 * (outputs + inputs)
-        self.next_review = self._due(_LISTEN if self._sizing else self._first_fit)
+    estimator: ClosedLoopFit
 
-    def _due(self, time: int) -> int:
-        if self._settings.warmup is None:
-            return min(time, max(_LONGEST, self._fewest))
-        return min(time, self._settings.warmup) if self._sizing else self._settings.warmup
+    @property
+    def _sizing(self) -> bool:
+        return self.estimator.settings.excitation is None
 
-    def review(self, estimator: Estimator, weight: Array) -> bool:
-        """Whether the warm-up is over. ``weight`` is half the mean Hessian of the losses so far."""
-        time = estimator.sums.count
-        if time == self._settings.warmup:
+    @property
+    def _limit(self) -> Array:
+        """On the standard deviation, so that few draws are clipped."""
+        return np.asarray(self.estimator.settings.excitation_limit or np.inf) / 2
+
+    def start(self, state: State) -> None:
+        state.probe.scale[:] = self.estimator.settings.excitation or 0.0
+        state.probe.rungs_left = RUNGS * self._sizing
+        self._wait(state, LISTEN if self._sizing else ROWS_PER_CHANNEL * len(state.step.tape.weight))
+
+    def _fewest(self, state: State) -> int:
+        return 2 * self.estimator.settings.fewest_samples(state.sums.outputs, state.sums.inputs)
+
+    def _wait(self, state: State, steps: int) -> None:
+        last = state.warmup or max(LONGEST, self._fewest(state))
+        state.due = min(state.time + steps, last) if self._sizing or not state.warmup else last
+
+    def review(self, state: State) -> bool:
+        """Whether the warm-up is over."""
+        time, probe = state.time, state.probe
+        if time == state.warmup:
             return True
-        if self._rungs_left:
-            self._climb(estimator.recent, weight)
-            self.next_review = self._due(time + (_RUNG if self._rungs_left else self._first_fit))
+        if probe.rungs_left:
+            self._climb(state)
+            self._wait(state, RUNG if probe.rungs_left else ROWS_PER_CHANNEL * len(state.weight))
             return False
-        fit = estimator.fit(provisional=True)
+        fit = self.estimator.fit(state, provisional=True)
         model = Model.of(fit.model, time, most=time // 2)
-        growth = self._resize(model, estimator.recent, weight)
-        self.next_review = self._due(time + time // 3)
-        unseen = not shrink_unseen_inputs(fit.model, fit.regression.moments).B.any()
-        if unseen and growth.min() > 1.3 and time < 2 * _SHORTEST:  # noise stopped the climb: go on with it
-            self._rungs_left = max(0, int(np.log(np.min(self._top / self.scale)) / np.log(4)))
-            if self._rungs_left:
-                self.next_review = self._due(time + _RUNG)
-        if self._settings.warmup is not None or time < max(_SHORTEST, self._fewest):
+        growth = self._resize(state, model) if self._sizing else np.ones(1)
+        if growth.min() > 1.3 and time < 2 * SHORTEST and not _responds(fit):  # noise stopped the climb: go on
+            probe.rungs_left = max(0, int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB)))
+        self._wait(state, RUNG if probe.rungs_left else time // 3)
+        if state.warmup is not None or time < max(SHORTEST, self._fewest(state)):
             return False
-        outlook = Outlook(model, weight, max(2, min(12, 256 // model.markov[0].size)), fit.regression)
-        hoped, safe = (
-            1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
-        )
-        trusted = hoped - safe <= _DOUBT * hoped + 0.002 and model.stable and growth.max() <= 2
-        # A small gain takes long to tell from none, and a slow response takes long to see.
-        return time >= _LONGEST or (trusted and time >= max(150 / max(safe, 0.06), 2.5 * len(model.markov)))
+        return time >= LONGEST or (growth.max() <= 2 and _trusted(state, model, fit))
 
-    def _climb(self, rows: Array, weight: Array) -> None:
-        m = self._outputs
+    def _climb(self, state: State) -> None:
+        m, rows, probe, weight = state.sums.outputs, state.recent, state.probe, state.weight
         costs = np.einsum("ti,ij,tj->t", rows[:, :m], weight[:m, :m], rows[:, :m])
-        self._rungs_left -= 1
-        if len(rows) == _LISTEN:
-            self._quiet_cost, price = float(costs.mean()), np.diag(weight)[m:]
-            if not (self._quiet_cost > 0 and (price > 0).all()):
+        probe.rungs_left -= 1
+        if len(rows) == LISTEN:
+            price = np.diag(weight)[m:]
+            if not (costs.mean() > 0 and (price > 0).all()):
                 raise InputError(
                     "The warm-up cannot size its input: that needs a cost on every input, and outputs that "
                     "cost something when left alone. Give excitation=, the input's standard deviation."
                 )
-            self._top = np.minimum(self._limit, np.sqrt(_PROBING_COST * self._quiet_cost / (len(price) * price)))
-            self.scale = self._top / 2 / 4.0**self._rungs_left
-        elif costs[-_RUNG:].mean() > 6 * costs[:-_RUNG].mean():
-            self.scale, self._rungs_left = self.scale / 2, 0
+            probe.top = self._affordable(costs.mean(), price)
+            probe.scale = probe.top / 2 / CLIMB**probe.rungs_left
+        elif costs[-RUNG:].mean() > RESPONDING * costs[:-RUNG].mean():
+            probe.scale, probe.rungs_left = probe.scale / 2, 0
         else:
-            self.scale = 4 * self.scale
+            probe.scale = CLIMB * probe.scale
 
-    def _resize(self, model: Model, rows: Array, weight: Array) -> Array:
+    def _affordable(self, idle: float, price: Array) -> Array:
+        return np.minimum(self._limit, np.sqrt(PROBING_COST * idle / (len(price) * price)))
+
+    def _resize(self, state: State, model: Model) -> Array:
         """Size each input under ``model``, and return the factors by which they grew."""
-        if not self._sizing:
-            return np.ones(1)
-        m, G = self._outputs, model.markov
+        m, G, rows, weight = state.sums.outputs, model.markov, state.recent, state.weight
         idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
-        if len(rows) >= 2 * _SHORTEST:  # a step in the noise passes for a random walk, whose variance has no end
+        if len(rows) >= 2 * SHORTEST:  # a step in the noise passes for a random walk, whose variance has no end
             nature = rows[:, :m] - fftconvolve(G, rows[:, None, m:], axes=0)[: len(rows)].sum(axis=2)
             idle = min(idle, 2 * np.sum(nature @ weight[:m, :m] * nature) / len(rows))
         price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
-        target = np.minimum(self._limit, np.sqrt(_PROBING_COST * idle / (len(price) * price)))
-        target = np.minimum(target, 5 * self.scale)
-        growth, self.scale = target / self.scale, target
-        return growth
+        before = state.probe.scale
+        state.probe.scale = np.minimum(self._affordable(idle, price), MOST_GROWTH * before)
+        return state.probe.scale / before
+
+
+def _responds(fit: Fit) -> bool:
+    return bool(shrink_unseen_inputs(fit.model, fit.regression.moments).B.any())
+
+
+def _trusted(state: State, model: Model, fit: Fit) -> bool:
+    taps = max(2, min(TRIAL_TAPS, TRIAL_PARAMETERS // model.markov[0].size))
+    outlook = Outlook(model, state.weight, taps, fit.regression)
+    hoped, safe = (
+        1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
+    )
+    long_enough = state.time >= max(GAIN_STEPS / max(safe, LEAST_GAIN), MEMORIES * len(model.markov))
+    return hoped - safe <= DOUBT * hoped + DOUBT_FLOOR and model.stable and long_enough

@@ -11,7 +11,11 @@ from ..systems.markov import impulse_response, spectral_radius
 from .realisation import Innovations, one_step_covariance
 from .regression import Moments
 
-_MOST_UNKNOWNS = 600
+MOST_UNKNOWNS = 600  # a round takes time in their cube
+ROUNDS = 6  # from a realised model, Gauss-Newton steps have little left to gain after so many
+LEAST_GAIN = 0.1  # in twice the log-likelihood: a tenth of what one parameter gains by chance
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-6, 1e-10, 1e3, 30  # Levenberg and Marquardt's
+FALSE_EFFECT = 0.01  # the chance that an input with no effect is taken to have one
 
 
 def _jacobian(A: Array, B: Array, C: Array, lags: int) -> Array:
@@ -27,14 +31,14 @@ def _jacobian(A: Array, B: Array, C: Array, lags: int) -> Array:
     )
 
 
-def refine(model: Innovations, moments: Moments, rounds: int = 6) -> Innovations:
+def refine(model: Innovations, moments: Moments, rounds: int = ROUNDS) -> Innovations:
     """The nearby model that is most likely, given ``moments``. D is left as it is.
 
     A realisation weighs the regression's errors only roughly, which in closed loop lets the many steps under
     feedback drown the few that were informative. One-step error is the likelihood, with or without feedback.
     """
     m, c, n = moments.outputs, moments.channels, len(model.A)
-    if n * (n + c + m) > _MOST_UNKNOWNS:
+    if n * (n + c + m) > MOST_UNKNOWNS:
         return model
     scaled, covariance = model.rescaled(1 / moments.scale), moments.covariance
     stable = spectral_radius(model.A) < 1
@@ -53,7 +57,7 @@ def refine(model: Innovations, moments: Moments, rounds: int = 6) -> Innovations
         return np.linalg.slogdet(Omega)[1], Innovations(trial.A, trial.B, C, trial.D, F, (Omega + Omega.T) / 2)
 
     parts = scaled.A - scaled.F @ scaled.C, np.hstack([scaled.F, scaled.B - scaled.F @ scaled.D]), scaled.C
-    theta, damping = np.concatenate([part.ravel() for part in parts]), 1e-6
+    theta, damping = np.concatenate([part.ravel() for part in parts]), FIRST_DAMPING
     score, best = judge(theta)
     for _ in range(rounds if np.isfinite(score) else 0):
         whiten = np.linalg.inv(np.linalg.cholesky(best.Omega))
@@ -63,12 +67,12 @@ def refine(model: Innovations, moments: Moments, rounds: int = 6) -> Innovations
         normal = (jacobian.reshape(-1, len(covariance) - c) @ covariance[c:, c:]).reshape(flat.shape) @ flat.T
         descent = flat @ (whiten @ error @ covariance[:, c:]).ravel()
         floor = np.diag(np.diag(normal) + 1e-12 * np.trace(normal))
-        while damping < 1e3:
+        while damping < MOST_DAMPING:
             step = cho_solve(cho_factor(normal + damping * floor), descent)
             trial_score, trial = judge(theta + step)
             if trial_score < score:
                 break
-            damping *= 30
+            damping *= DAMPING_FACTOR
         else:
             break
         gain, score, best, theta, damping = (
@@ -76,9 +80,9 @@ def refine(model: Innovations, moments: Moments, rounds: int = 6) -> Innovations
             trial_score,
             trial,
             theta + step,
-            max(damping / 30, 1e-10),
+            max(damping / DAMPING_FACTOR, LEAST_DAMPING),
         )
-        if gain * moments.count < 0.1:
+        if gain * moments.count < LEAST_GAIN:
             break
     return best.rescaled(moments.scale) if np.isfinite(score) else model
 
@@ -88,7 +92,7 @@ def shrink_unseen_inputs(model: Innovations, moments: Moments) -> Innovations:
 
     On a slow plant, a response that is only noise can promise a large gain, and a controller would pay for it.
     """
-    chance = chi2.isf(0.01, len(model.A))
+    chance = chi2.isf(FALSE_EFFECT, len(model.A))
     fitted, B = np.linalg.slogdet(one_step_covariance(model, moments))[1], model.B.copy()
     for column, others in enumerate(1 - np.eye(moments.inputs)):
         without = np.linalg.slogdet(one_step_covariance(replace(model, B=model.B * others), moments))[1]

@@ -58,24 +58,24 @@ class RunningMoments:
 
     def __init__(self, outputs: int, inputs: int, most_lags: int) -> None:
         self.outputs, self.inputs, self.most_lags = outputs, inputs, most_lags
-        self._sums = LaggedSums(most_lags + 1, outputs + inputs)
-        self._first = np.zeros((0, outputs + inputs))
+        self.products = LaggedSums(most_lags + 1, outputs + inputs)
+        self.first = np.zeros((0, outputs + inputs))
 
     @property
     def count(self) -> int:
-        return self._sums.count
+        return self.products.count
 
     def add(self, samples: Array) -> None:
         """Append rows ``(y[t], u[t])``."""
-        self._first = np.vstack([self._first, samples[: self.most_lags - len(self._first)]])
-        self._sums.add(samples)
+        self.first = np.vstack([self.first, samples[: self.most_lags - len(self.first)]])
+        self.products.add(samples)
 
     def moments(self, lags: int) -> Moments:
         """The sums over all complete windows."""
         size = (lags + 1) * (self.outputs + self.inputs)
-        start = self._first[:lags]
+        start = self.first[:lags]
         partial = windows(np.vstack([np.zeros_like(start), start]), lags + 1).reshape(lags, size)
-        gram = self._sums.gram(lags + 1).reshape(size, size) - partial.T @ partial
+        gram = self.products.gram(lags + 1).reshape(size, size) - partial.T @ partial
         return Moments(gram, self.count - lags, self.outputs, self.inputs)
 
 

@@ -13,6 +13,8 @@ from .regression import Moments, Regression, best_lags, regress
 
 MOST_ORDER = 40
 """The largest order that is chosen automatically."""
+PATIENCE = 2  # orders tried beyond the best, since a complex pair of poles pays only when both are in
+MODEST_ORDER, ROWS_PER_PARAMETER = 12, 20  # more states from fewer rows follow a real plant's small nonlinearities
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +98,12 @@ def _best_order(
         score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf
         tried.append((stable and spectral_radius(model.A) >= 1, score, model))
         refused, least, best = min(tried, key=lambda entry: entry[:2])
-        adequate = least - penalty * len(best.A) <= floor + chance and order >= len(best.A) + 2
+        adequate = least - penalty * len(best.A) <= floor + chance and order >= len(best.A) + PATIENCE
         if not refused and (adequate or least <= floor + penalty * (order + 1)):  # or no larger order can win
             break
-    if len(best.A) <= 12 or 20 * len(best.A) * (data.outputs + data.channels) <= data.count:
+    if len(best.A) <= MODEST_ORDER or ROWS_PER_PARAMETER * len(best.A) * (data.outputs + data.channels) <= data.count:
         return best
-    # So many states from so little data follow a real plant's small nonlinearities. Of the orders that give half
-    # the gain, take the one at the widest gap in the singular values.
+    # Of the orders that give half the gain, take the one at the widest gap in the singular values.
     gaps, halfway = np.r_[values[:-1] / values[1:], 1.0], (tried[0][1] + least) / 2
     fair = [model for unstable, score, model in tried[: len(best.A)] if score <= halfway and unstable <= refused]
     return max(fair, key=lambda model: gaps[len(model.A) - 1], default=best)

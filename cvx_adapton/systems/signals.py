@@ -46,26 +46,26 @@ class LaggedSums:
 
     def __init__(self, length: int, columns: int, layers: int = 1) -> None:
         self.count = 0
-        self._sums = np.zeros((length, columns, columns))
-        self._last = np.zeros((layers, columns, length))
+        self.sums = np.zeros((length, columns, columns))
+        self.last = np.zeros((layers, columns, length))
 
     def add(self, signal: Array) -> None:
         """Append ``(T, columns)`` or ``(T, layers, columns)`` samples."""
-        layers, columns, length = self._last.shape
+        layers, columns, length = self.last.shape
         series = np.empty((layers, columns, length + len(signal)))
-        series[..., :length] = self._last
+        series[..., :length] = self.last
         series[..., length:] = signal.reshape(len(signal), layers, columns).transpose(1, 2, 0)
-        add_lagged_products(self._sums, series, length)
-        self._last = series[..., -length:].copy()
+        add_lagged_products(self.sums, series, length)
+        self.last = series[..., -length:].copy()
         self.count += len(signal)
 
     def gram(self, length: int) -> Array:
         """Entry ``[l, a, k, b]`` is ``Σ_t z[t-l][:, a] · z[t-k][:, b]``, for lags below ``length``."""
-        columns = self._sums.shape[1]
-        newest = self._last[..., ::-1][..., : length - 1]
+        columns = self.sums.shape[1]
+        newest = self.last[..., ::-1][..., : length - 1]
         gram = np.empty((length, columns, length, columns))
-        gram[0] = self._sums[:length].transpose(1, 0, 2)
-        gram[:, :, 0] = self._sums[:length].transpose(0, 2, 1)
+        gram[0] = self.sums[:length].transpose(1, 0, 2)
+        gram[:, :, 0] = self.sums[:length].transpose(0, 2, 1)
         ends = np.einsum("ral,rbk->lakb", newest, newest)
         for lag in range(1, length):
             gram[lag, :, 1:] = gram[lag - 1, :, :-1] - ends[lag - 1]

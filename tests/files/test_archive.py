@@ -88,8 +88,8 @@ def test_damaged_and_later_files_get_clear_errors(tmp_path):
         with pytest.raises(ca.InputError, match="truncated"):
             ca.load(path)
     for old, new, message in (
-        ('"format_version": 1', '"format_version": 2', "Upgrade"),
-        ("AdaptOn", "Popen", "damaged"),
+        ('"format_version": 2', '"format_version": 3', "Upgrade"),
+        ('"adapton"', '"Popen"', "damaged"),
     ):
         tree = arrays["tree"].tobytes().replace(old.encode(), new.encode())
         np.savez(path, **arrays | {"tree": np.frombuffer(tree, np.uint8)})

@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
-from cvx_adapton.online.estimator import Model
+from cvx_adapton.online.kernels import PROJECT
+from cvx_adapton.online.model import Model
 from tests import transcription
 from tests.helpers import convolve, drive, innovations, norm_sum, oscillator, random_plant
 from tests.losses import LOSSES
@@ -106,9 +107,9 @@ def test_a_binding_constraint_holds_and_the_learner_nears_the_sets_best(step):
 def test_a_newton_step_is_projected_in_the_curvatures_norm():
     policies = ca.NormBall((3, 2, 2), 0.5)
     agent = ca.simulate(PLANT, ca.AdaptOn(policies, step="newton", warmup=300), LOSS, 301).controller
-    point, metric = np.random.default_rng(0).normal(size=12), agent._metric[0]
-    agent._step.descent.policy[:] = point
-    agent._return_to_set()
+    point, metric = np.random.default_rng(0).normal(size=12), agent.state.metric.matrix
+    agent.state.step.descent.policy[:] = point
+    agent.parts.improve.project(agent.state, PROJECT)
     pull = (metric @ (point - agent.policy.ravel())).reshape(3, 2, 2)
     assert np.sum(pull * agent.policy) == pytest.approx(0.5 * np.linalg.norm(pull, "nuc", axis=(1, 2)).max(), rel=1e-6)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvx_adapton as ca
-from cvx_adapton.online.guard import loop_is_stable
+from cvx_adapton.online.stability import loop_is_stable
 from cvx_adapton.sysid.regression import Moments, Regression
 from tests.helpers import drive, oscillator, random_plant
 

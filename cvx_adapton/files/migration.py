@@ -1,0 +1,121 @@
+"""Saved files of format 1, which held each object's attributes by name, as the fields of format 2."""
+
+from typing import Any
+
+import numpy as np
+
+from .saved_progress import Fields, newest_first
+
+_BLOCK = 4096  # rows of format 1's tape
+_KINDS = {
+    "AdaptOn": "adapton",
+    "KnownModel": "known-model",
+    "ExploreThenCommit": "explore-then-commit",
+    "CertaintyEquivalent": "certainty-equivalent",
+    "Optimistic": "optimistic",
+    "Run": "run",
+    "Plant": "plant",
+    "LDC": "ldc",
+    "QuadraticLoss": "quadratic",
+    "HuberLoss": "huber",
+    "NormBall": "ball",
+    "Box": "box",
+    "GainLimit": "gain-limit",
+    "Widened": "expansion",
+}
+_OPTIONS = {
+    "_rule": "step",
+    "_projection": "projection",
+    "_alpha": "strong_convexity",
+    "_confidence": "confidence",
+    "_candidates": "candidates",
+}
+
+
+def from_format_1(node: Any) -> Any:
+    match node:
+        case {"class": name, "fields": fields}:
+            return _object(name, {key: from_format_1(item) for key, item in fields.items()})
+        case {"list": items} | {"tuple": items}:
+            return [from_format_1(item) for item in items]
+        case {"float": text}:
+            return float(text)
+        case {"code": "loss"}:
+            return {"kind": "loss-code"}
+        case {"code": _}:
+            return {"kind": "constraint-code", "text": node["text"], "fingerprint": node["values"]}
+    return node
+
+
+def _object(name: str, old: Fields) -> Fields:
+    public = {key: item for key, item in old.items() if not key.startswith("_")}
+    if "_probe" in old:
+        return _learner(_KINDS[name], old)
+    if name == "PolicySet":
+        return public | {"kind": "set"} | {key: old[f"_{key}"] for key in ("tails", "pieces", "exciting_lag")}
+    if name == "NoControl":
+        return {"kind": "no-control", "inputs": old["inputs"], "outputs": old["outputs"], "acted": old["_acted"]}
+    if name == "FixedController":
+        state = old["_filter"]["_state"][0]
+        return {"kind": "fixed", "controller": old["controller"], "state": state, "acted": old["_acted"]}
+    return public | {"kind": _KINDS[name]} if name in _KINDS else old
+
+
+def _learner(kind: str, old: Fields) -> Fields:
+    given = {name: old[name] for name in (["policy_set"] if "policy_set" in old else ["inputs", "outputs"])}
+    options = old["_settings"] | {new: old[name] for name, new in _OPTIONS.items() if name in old}
+    if truth := old.get("_truth"):
+        S = truth["F"] @ truth["Omega"]
+        noise = {"W": S @ truth["F"].T, "V": truth["Omega"], "S": S}
+        given["plant"] = {"kind": "plant", **{name: truth[name] for name in "ABC"}, **noise}
+        options["warmup"] = 0 if old["warmup"] == 0 else options["warmup"]
+    return {"kind": kind, "given": given, "options": options, "progress": _progress(old)}
+
+
+def _progress(old: Fields) -> Fields:
+    step, probe, sums, model = old["_step"], old["_probe"], old["_estimator"]["sums"], old["_model"]
+    tape, memory, descent, linear = (step[name] for name in ("tape", "memory", "descent", "linear"))
+    played, metric = old["time"] + old["_acted"], old.get("_metric")
+    return {
+        "time": old["time"],
+        "acted": old["_acted"],
+        "seed": old["_seed"],
+        "playing": ("probing", "policy", "ldc")[step["law"]],
+        "next_review": old["_event"],
+        "epochs": old["epochs"],
+        "interventions": old["interventions"],
+        "warm_up": {
+            "length": old["warmup"],
+            "running": old["_warming"],
+            "scale": probe["scale"],
+            "top_scale": probe["_top"],
+            "rungs_left": probe["_rungs_left"],
+        },
+        "data": {
+            "loss_curvature": tape["weight"],
+            "lagged_products": sums["_sums"]["_sums"],
+            "first_rows": sums["_first"],
+            "recent_rows": old["_estimator"]["recent"],
+            "unsummed_rows": tape["log"][np.arange(sums["_sums"]["count"], played) % _BLOCK],
+        },
+        "model": model and model["system"] | {"markov": model["markov"], "noise_response": model["noise"]},
+        "history": {
+            "inputs": newest_first(memory["inputs"], played - 1),
+            "natures": newest_first(memory["natures"], played - 1),
+            "responses": newest_first(memory["features"], played - 1, old["inputs"] * old["outputs"]),
+        },
+        "guard": {
+            "fallbacks": old["_fallbacks"],
+            "power": memory["power"],
+            "ceiling": memory["ceiling"],
+            "quiet_power": old["_seen_power"],
+        },
+        "descent": {name: descent[name] for name in ("policy", "rate", "offset", "preconditioner", "clearance")}
+        | {
+            "metric": metric and {"matrix": metric[0], "scale": metric[1]},
+            "counterfactual": descent["point"],
+            "last_member": descent["anchor"],
+            "advised": old.get("_advised", False),
+        },
+        "ldc": linear | {"state": linear["state"][0]},
+    }

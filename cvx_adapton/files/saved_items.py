@@ -1,0 +1,148 @@
+"""Runs, controllers, sets and losses as the named fields of a saved file, and back through their constructors."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import frozen
+from .._errors import AdaptOnWarning, InputError
+from ..convex.composites import Feedforward, Widened
+from ..convex.custom_loss import CustomLoss
+from ..convex.expressions import Written
+from ..convex.losses import HuberLoss, Loss, QuadraticLoss
+from ..convex.pieces import Box, GainLimit, Piece
+from ..convex.sets import NormBall, PolicySet, as_set
+from ..evaluation.simulate import Run
+from ..online.adapton import AdaptOn
+from ..online.certainty import CertaintyEquivalent, Optimistic
+from ..online.fixed import FixedController, NoControl
+from ..online.learner import Learner
+from ..online.rivals import ExploreThenCommit, KnownModel
+from ..systems.ldc import LDC
+from ..systems.plant import Plant
+from .saved_progress import Fields, fill, progress_of, restore
+from .text import PathLike
+
+_LEARNERS: dict[str, Any] = {
+    "adapton": AdaptOn,
+    "known-model": KnownModel,
+    "explore-then-commit": ExploreThenCommit,
+    "certainty-equivalent": CertaintyEquivalent,
+    "optimistic": Optimistic,
+}
+_PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {  # each is built from its attributes of these names
+    "plant": (Plant, ("A", "B", "C", "W", "V", "S", "dt")),
+    "ldc": (LDC, ("A", "B", "C", "D")),
+    "quadratic": (QuadraticLoss, ("Q", "R", "reference", "periodic")),
+    "huber": (HuberLoss, ("Q", "R", "reference", "periodic", "weight", "delta")),
+    "ball": (NormBall, ("shape", "radius")),
+    "box": (Box, ("name", "lower", "upper")),
+    "gain-limit": (GainLimit, ("shape", "bound", "frequencies", "tightening")),
+    "expansion": (Widened, ("shape", "base", "extra")),
+    "feedforward": (Feedforward, ("shape", "base", "radius")),
+    "no-control": (NoControl, ("inputs", "outputs")),
+    "run": (Run, ("plant", "loss", "seed", "y", "u", "cost", "nature", "controller")),
+}
+_KINDS = {cls: kind for kind, cls in _LEARNERS.items()} | {cls: kind for kind, (cls, _) in _PLAIN.items()}
+SAVED_TYPES = (Run, FixedController, NoControl, *_LEARNERS.values())
+
+
+def fields_of(item: Any) -> Any:
+    """A tree of dictionaries, lists, arrays and plain values."""
+    kind = _KINDS.get(type(item), "")
+    if item is None or isinstance(item, np.ndarray | np.generic | str | int | float | tuple):
+        return item
+    if kind in _PLAIN:
+        return {"kind": kind} | {name: fields_of(getattr(item, name)) for name in _PLAIN[kind][1]} | _turn(item)
+    if kind in _LEARNERS:
+        return {"kind": kind, "given": _given(item), "options": item.settings, "progress": progress_of(item.state)}
+    if type(item) is FixedController:
+        return {"kind": "fixed", "controller": fields_of(item.controller), "state": item.filter.state} | _turn(item)
+    if type(item) is PolicySet:
+        sizes = {name: getattr(item.geometry, name) for name in ("shape", "radius", "tails", "exciting_lag")}
+        return {"kind": "set", **sizes, "pieces": [fields_of(piece) for piece in item.geometry.pieces]}
+    if isinstance(item, Written):
+        return {"kind": "constraint-code", "text": str(item), "fingerprint": item.fingerprint()}
+    if type(item) is CustomLoss:
+        return {"kind": "loss-code"}
+    message = f"The {type(item).__name__} is your own code and is not saved; it loads as None."
+    warnings.warn(message, AdaptOnWarning, stacklevel=2)
+    return None
+
+
+def _turn(item: Any) -> Fields:
+    return {"acted": item.acted} if isinstance(item, FixedController) else {}
+
+
+def _given(learner: Learner) -> Fields:
+    """The arguments of a learner that are not among its settings."""
+    names = ["policy_set"] if isinstance(learner, AdaptOn) else ["inputs", "outputs"]
+    names += ["plant"] * isinstance(learner, KnownModel)
+    return {name: fields_of(getattr(learner, name)) for name in names}
+
+
+@dataclass
+class Code:
+    """What the user passes again, because code is never stored."""
+
+    path: PathLike
+    constraints: list[Written]
+    """In the order in which they are saved."""
+    loss: Loss | None
+
+    @classmethod
+    def of(cls, path: PathLike, policy_set: PolicySet | None, loss: Loss | None) -> "Code":
+        return cls(path, [] if policy_set is None else _written(as_set(policy_set, feedforward=True)), loss)
+
+    def custom_loss(self) -> Loss:
+        if not isinstance(self.loss, CustomLoss):
+            raise InputError(f"{self.path} was made with a CustomLoss. Pass it again: load(path, loss=...).")
+        return self.loss
+
+    def constraint(self, text: str, fingerprint: Any) -> Piece:
+        given = self.constraints[0].fingerprint() if self.constraints else None
+        if given is None or given.shape != fingerprint.shape or not np.allclose(given, fingerprint, equal_nan=True):
+            raise InputError(
+                f"{self.path} was made with constraints written as code ({text[:200]}). "
+                "Pass the same set again: load(path, policy_set=...)."
+            )
+        return self.constraints.pop(0)
+
+
+def _written(policy_set: PolicySet) -> list[Written]:
+    pieces = policy_set.geometry.pieces
+    nested = (_written(piece.base) if isinstance(piece, Widened | Feedforward) else [piece] for piece in pieces)
+    return [piece for found in nested for piece in found if isinstance(piece, Written)]
+
+
+def item_from(node: Any, code: Code) -> Any:
+    """The inverse of :func:`fields_of`. Only the classes named in this file are ever built."""
+    if isinstance(node, list):
+        return tuple(item_from(item, code) for item in node)
+    if not isinstance(node, dict):
+        return frozen(node) if isinstance(node, np.ndarray) else node
+    if node["kind"] in _LEARNERS:
+        given = {name: item_from(item, code) for name, item in node["given"].items()}
+        learner = _LEARNERS[node["kind"]](**given, **node["options"])
+        restore(learner.state, node["progress"])
+        learner.state.step.tape.noise[:] = learner.parts.explore.noise(learner.state)
+        return learner
+    fields = {name: item_from(item, code) for name, item in node.items()}
+    kind, acted = fields.pop("kind"), fields.pop("acted", False)
+    match kind:
+        case "set":
+            item: Any = PolicySet(**fields | {"tails": fields["tails"].reshape(fields["shape"][0])})
+        case "constraint-code":
+            item = code.constraint(**fields)
+        case "loss-code":
+            item = code.custom_loss()
+        case "fixed":
+            item = FixedController(fields["controller"])
+            fill(item.filter.state, fields["state"])
+        case _:
+            item = _PLAIN[kind][0](**fields)
+    if acted:
+        item.acted = True
+    return item

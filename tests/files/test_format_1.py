@@ -1,0 +1,44 @@
+"""Learners and runs as the release that wrote format 1 saved them, with what they showed and played next."""
+
+import json
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvx_adapton as ca
+from tests.helpers import drive
+
+STORED = Path(__file__).parents[1] / "stored" / "1"
+EXPECTED = json.loads((STORED / "learners" / "expected.json").read_text())
+PLANT, LOSS = ca.Plant([[0.8]], [[1.0]], [[1.0]]), ca.QuadraticLoss(1, 0.3)
+NATURE = ca.simulate(PLANT, np.zeros((1, 1, 1)), LOSS, 1_000, seed=1).nature
+CODE = {"newton": ca.NormBall((6, 1, 1), 3.0).exciting(0.2).where(lambda M: [cp.abs(M[0]) <= 0.6])}
+
+
+@pytest.mark.filterwarnings("ignore::cvx_adapton.AdaptOnWarning")
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_learner_opens_whole_and_goes_on(name, tmp_path):
+    expected, agent = EXPECTED[name], ca.load(STORED / "learners" / f"{name}.npz", policy_set=CODE.get(name))
+    ca.save(agent, tmp_path / "again.npz")
+    agent = ca.load(tmp_path / "again.npz", policy_set=CODE.get(name))
+    assert np.ravel(getattr(agent, "policy", [])).tolist() == expected["policy"]
+    assert [epoch.start for epoch in getattr(agent, "epochs", [])] == expected["epochs"]
+    assert [event.time for event in getattr(agent, "interventions", [])] == expected["interventions"]
+    if expected["acted"]:
+        agent.learn(LOSS)
+    for y, u in zip(expected["y"], expected["u"], strict=True):
+        assert_allclose(agent.act(y), u, atol=1e-6)
+        agent.learn(LOSS)
+    drive(PLANT, agent, LOSS, NATURE)
+    if getattr(agent, "settings", {}).get("updates") == "doubling":
+        assert len(agent.epochs) > len(expected["epochs"])
+
+
+def test_a_run_with_a_huber_loss_and_a_reference_opens():
+    run = ca.load(STORED / "huber-run.npz")
+    assert run.loss.delta == 0.5 and run.loss.periodic
+    assert_allclose(run.loss(run.y, run.u), run.cost)
+    assert_allclose(run.u, run.y @ run.controller.controller.D)
