@@ -1,6 +1,8 @@
 """Files as a release wrote them. They are never rewritten: a new format version adds its own beside them."""
 
 import shutil
+import tomllib
+import warnings
 from pathlib import Path
 
 import pytest
@@ -30,11 +32,37 @@ def test_a_learner_in_its_warm_up_opens_and_finishes_it():
     assert agent.epochs
 
 
-def test_a_study_is_resumed_without_running_anything(tmp_path, monkeypatch):
-    shutil.copytree(STORED / "study", tmp_path / "study")
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*") if path.name != ".lock"}
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """A folder of the first algorithm, in the hands of a later one."""
+    monkeypatch.setattr("cvx_adapton.online.ALGORITHM_VERSION", 7)
+    return Path(shutil.copytree(STORED / "study", tmp_path / "study"))
+
+
+def test_a_study_is_read_without_running_anything(study, monkeypatch):
     monkeypatch.setattr("cvx_adapton.study.execute.locally", None)
-    ca.run_study(tmp_path / "study" / "study.toml", tmp_path / "study", figures=False)
-    assert (tmp_path / "study" / "results.csv").read_text() == (STORED / "study" / "results.csv").read_text()
+    first = tomllib.loads((study / "study.toml").read_text()) | {"algorithm_version": 1}
+    ca.run_study(first, study, figures=False)
+    assert (study / "results.csv").read_text() == (STORED / "study" / "results.csv").read_text()
+    with pytest.raises(ca.InputError, match="1 runs of algorithm_version 1 are not stored"):
+        ca.run_study(first | {"seeds": 2}, study, figures=False)
+
+
+def test_a_later_algorithm_runs_afresh_and_keeps_every_file(study):
+    before, reused = contents(study), []
+    with pytest.warns(ca.AdaptOnWarning) as said:
+        ca.run_study(study / "study.toml", study, figures=False, progress=lambda done, _: reused.append(done))
+    assert "kept but not used" in str(said[0].message) and "algorithm-1" in str(said[-1].message)
+    after = contents(study)
+    assert reused == [0, 1] and len(list(study.glob("runs/*"))) == 2
+    assert all(content in (after[path], after.get("algorithm-1" / path)) for path, content in before.items())
+    with warnings.catch_warnings(action="error"):
+        ca.run_study(study / "study.toml", study, figures=False)
+    assert contents(study) == after
 
 
 def test_an_identified_plant_opens_with_its_noise_model():

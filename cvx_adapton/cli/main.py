@@ -9,7 +9,8 @@ from .. import __version__
 from .._errors import AdaptOnError
 from .identify import identify
 from .lqg import lqg
-from .run import run, study
+from .run import run
+from .study import study, suite
 
 
 class _Commands(click.Group):
@@ -30,5 +31,5 @@ def main() -> None:
     """Learn to control an unknown linear system, and measure the regret exactly."""
 
 
-for _command in (run, lqg, identify, study):
+for _command in (run, lqg, identify, study, suite):
     main.add_command(_command)

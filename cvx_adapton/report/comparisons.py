@@ -1,21 +1,28 @@
 """Several controllers on one problem and the same seeds: summary rows and figures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._checks import Array
-from ..evaluation.growth import Growth, growth
+from ..evaluation.growth import WINDOW, Growth, growth
 from ..evaluation.stream import Measurement
+from .curves import draw_regrets
 from .runs import mean_and_error, totals
-from .style import band, literal, panels, regret_scale
-from .tables import text_table, with_error
+from .sheets import Sheet
+from .style import literal, panels
+from .tables import with_error
 
 Seeds = Mapping[int, Measurement | None]
 """One controller's runs by seed; None for a run that failed."""
 RIVALS = {"hindsight": "the best policy in hindsight", "lqg": "LQG"}
+VIEWS = {rival: f"Regret against {name}" for rival, name in RIVALS.items()}
+VIEWS["first"] = "Cost over the first, paired by seed"
+SETTLED = 4  # warm-ups; by then a learner has estimated three times, and its first model no longer shows
 
 
 def finished(seeds: Seeds) -> list[Measurement]:
@@ -27,12 +34,14 @@ def regrets(seeds: Seeds, rival: str) -> Array | None:
     return totals(runs, "cost") - totals(runs, rival) if runs and rival in runs[0].totals else None
 
 
-def growth_of(seeds: Seeds, rival: str) -> Growth | None:
-    """Over the last two decades, and from no earlier than four times the longest warm-up."""
+def growth_of(seeds: Seeds, rival: str, start: float | None = None) -> Growth | None:
+    """By default over the last two decades, and from no earlier than four times the longest warm-up."""
     curves, runs = regrets(seeds, rival), finished(seeds)
     if curves is None:
         return None
-    return growth(runs[0].times, curves, start=max(runs[0].times[-1] / 100, *(4 * run.warmup for run in runs)))
+    if start is None:
+        start = max(runs[0].times[-1] / WINDOW, *(SETTLED * run.warmup for run in runs))
+    return growth(runs[0].times, curves, start=start)
 
 
 def paired(seeds: Seeds, baseline: Seeds) -> Array | None:
@@ -43,7 +52,7 @@ def paired(seeds: Seeds, baseline: Seeds) -> Array | None:
     return np.array([np.subtract(run.totals["cost"], other.totals["cost"]) for run, other in pairs])
 
 
-def summary_row(seeds: Seeds, baseline: Seeds) -> dict[str, Any]:
+def summary_row(seeds: Seeds, baseline: Seeds, start: float | None = None) -> dict[str, Any]:
     runs = finished(seeds)
     row: dict[str, Any] = {"runs": len(runs), "failed": len(seeds) - len(runs)}
     columns = {f"regret_vs_{rival}": regrets(seeds, rival) for rival in RIVALS} | {
@@ -52,53 +61,105 @@ def summary_row(seeds: Seeds, baseline: Seeds) -> dict[str, Any]:
     for name, curves in columns.items():
         row[name], row[f"{name}_se"] = (None, None) if curves is None else mean_and_error(curves[:, -1])
     for rival in RIVALS:
-        rate = growth_of(seeds, rival) or Growth(None, None, None, "")
+        rate = growth_of(seeds, rival, start) or Growth(None, None, None, "")
         row |= {f"growth_vs_{rival}_{name}": value for name, value in vars(rate).items()}
     return row | {"interventions": sum(len(run.interventions) for run in runs)}
 
 
-def summary_table(labels: Sequence[str], rows: Sequence[dict[str, Any]]) -> str:
-    lines = []
-    for label, row in zip(labels, rows, strict=True):
-        rate = Growth(*(row[f"growth_vs_hindsight_{name}"] for name in ("exponent", "low", "high", "verdict")))
-        runs = f"{row['runs']}" + f" ({row['failed']} FAILED, left out)" * bool(row["failed"])
-        means = (
-            with_error(row[name], row[f"{name}_se"])
-            for name in ("regret_vs_hindsight", "regret_vs_lqg", "cost_over_first")
-        )
-        lines.append([label, runs, *means, row["interventions"], str(rate)])
-    return text_table(
-        ["controller", "runs", "regret vs M*", "regret vs LQG", "cost over first", "guard", "growth exponent vs M*"],
-        lines,
-    )
+def summary_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
+    """``rows`` are those of ``summary_row``, by label."""
+    means = {"regret_vs_hindsight": "regret vs M*", "regret_vs_lqg": "regret vs LQG"}
+    means["cost_over_first"] = "cost over first"
+    lines = [
+        [
+            label,
+            _runs(row),
+            *(with_error(row[name], row[f"{name}_se"]) for name in means),
+            str(row["interventions"]),
+            _growth(row, "hindsight"),
+        ]
+        for label, row in rows.items()
+    ]
+    return Sheet(title, ["controller", "runs", *means.values(), "guard", "growth exponent vs M*"], lines)
+
+
+def rates_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
+    lines = [[label, _runs(row), *(_growth(row, rival) for rival in RIVALS)] for label, row in rows.items()]
+    return Sheet(title, ["controller", "seeds", "exponent of T vs M*", "exponent of T vs LQG"], lines)
+
+
+def _runs(row: dict[str, Any]) -> str:
+    return f"{row['runs']}" + f" ({row['failed']} FAILED, left out)" * bool(row["failed"])
+
+
+def _growth(row: dict[str, Any], rival: str) -> str:
+    return str(Growth(*(row[f"growth_vs_{rival}_{name}"] for name in ("exponent", "low", "high", "verdict"))))
+
+
+def across_horizons(horizons: Sequence[Seeds]) -> Seeds:
+    """For each seed, a curve through the ends of its runs, shortest first. None if one of them failed."""
+
+    def joined(runs: list[Measurement]) -> Measurement:
+        ends = {name: [run.totals[name][-1] for run in runs] for name in runs[-1].totals}
+        events = [event for run in runs for event in run.interventions]
+        return replace(runs[-1], times=[run.times[-1] for run in runs], totals=ends, interventions=events)
+
+    by_seed = {seed: [run for seeds in horizons if (run := seeds[seed])] for seed in horizons[0]}
+    return {seed: joined(runs) if len(runs) == len(horizons) else None for seed, runs in by_seed.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The controllers of one problem, by label."""
+
+    title: str
+    controllers: Mapping[str, Seeds]
+    limit: Callable[[], float | None] | None = None
+    """Gives the c of c√T, which is worked out only for a figure."""
+    clock: str = "steps"
+
+    def views(self) -> list[str]:
+        """The keys of ``VIEWS`` that have a curve to show."""
+        return [view for view in VIEWS if any(curve is not None for curve in self._curves(view).values())]
+
+    def _curves(self, view: str) -> dict[str, Array | None]:
+        first, curves = next(iter(self.controllers.values())), {}
+        for index, (label, seeds) in enumerate(self.controllers.items()):
+            failed = len(seeds) - len(finished(seeds))
+            text = literal(label) + f" ({failed} failed)" * bool(failed)
+            text += f" [{index + 1}]" * (text in curves)  # long labels are cut, and may then be equal
+            curves[text] = paired(seeds, first) if view == "first" else regrets(seeds, view)
+        return curves
+
+    def draw(self, axis: Axes, view: str) -> None:
+        fullest = max(map(finished, self.controllers.values()), key=len)
+        idle = None if view == "first" else totals(fullest, "no_control") - totals(fullest, view)
+        limit = self.limit() if self.limit and view != "first" else None
+        curves = self._curves(view)
+        draw_regrets(axis, fullest[0].times, curves, idle, limit)
+        for label, seeds in zip(curves, self.controllers.values(), strict=True):
+            if not finished(seeds):
+                axis.plot([], [], linestyle="none", label=label)
+        axis.set_xlabel(self.clock)
+
+    def heading(self) -> str:
+        seeds = len(next(iter(self.controllers.values())))
+        return f"{literal(self.title)}: " + (f"means and 95% intervals over {seeds} seeds" if seeds > 1 else "one seed")
+
+    def figure(self) -> Figure | None:
+        """Both regrets and the paired differences from the first controller. None if no run finished."""
+        if not (views := self.views()):
+            return None
+        columns = len(views) + (len(views) > 1)
+        figure, axes = panels(1, len(views), height=3.5 + 0.2 * -(-(len(self.controllers) + 2) // columns))
+        for axis, view in zip(axes, views, strict=True):
+            self.draw(axis, view)
+            axis.set_title(VIEWS[view], fontsize="medium")
+        entries = axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
+        figure.suptitle(self.heading(), fontsize="medium")
+        return figure
 
 
 def comparison_figure(controllers: Mapping[str, Seeds], title: str) -> Figure | None:
-    """Both regrets and the paired differences from the first controller. None if no run finished."""
-    baseline = next(iter(controllers.values()))
-    views = {
-        f"Regret against {name}": [regrets(seeds, rival) for seeds in controllers.values()]
-        for rival, name in RIVALS.items()
-    }
-    views["Cost over the first, paired by seed"] = [paired(seeds, baseline) for seeds in controllers.values()]
-    views = {name: curves for name, curves in views.items() if any(curve is not None for curve in curves)}
-    if not views:
-        return None
-    columns = len(views) + (len(views) > 1)
-    figure, axes = panels(1, len(views), height=3.5 + 0.2 * -(-len(controllers) // columns))
-    times = next(run.times for seeds in controllers.values() for run in finished(seeds))
-    for axis, (name, curves) in zip(axes, views.items(), strict=True):
-        for index, ((label, seeds), curve) in enumerate(zip(controllers.items(), curves, strict=True)):
-            failed = len(seeds) - len(finished(seeds))
-            text = literal(label) + f" ({failed} failed)" * bool(failed)
-            if curve is not None:
-                band(axis, times, curve, index, text)
-            elif failed and axis is axes[0]:
-                figure.text(0.01, 0.99 - 0.04 * index, text, va="top", fontsize="small")
-        regret_scale(axis)
-        axis.set_title(name, fontsize="medium")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
-    )
-    figure.suptitle(f"{literal(title)}: means and 95% intervals over {len(baseline)} seeds", fontsize="medium")
-    return figure
+    return Comparison(title, controllers).figure()

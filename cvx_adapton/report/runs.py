@@ -8,13 +8,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .._checks import Array
-from ..evaluation.regret import regret_from
 from ..evaluation.stream import Measurement
-from .style import COLOURS, band, literal, panels, regret_scale
+from .curves import draw_events, draw_regrets
+from .style import COLOURS, literal, panels
 from .tables import text_table, with_error
 
 NOTHING_TO_GAIN = 0.02
 """Below this share of the cost of no control, the gap to LQG is too small to divide by."""
+POOR_SHARE = 0.5  # of the gap; a learner that closes less is told what to try
+AMPLE_SHARE = 0.9  # a set whose best policy closes this much is not what holds a learner back
+LIGHTLY_DAMPED = 0.99  # a spectral radius at which the response lasts many hundreds of steps
+
+GLOSSARY = """\
+Terms:
+  taps    the matrices M[i] of a policy u[t] = sum of M[i] b[t-i], where b is what the plant would show with no control
+  radius  a bound on the sum of the taps' norms
+  lags    steps into the past: tap i acts at lag i, and the model predicts y from arx_length lags of y and u
+  order   the number of states in the learner's model; markov_length is how much of its impulse response is used
+  M*      the best policy in the set, chosen in hindsight for the run's own noise (M⋆ in the docs)
+  LQG     the best of all controllers, for someone who knows the plant
+  regret  total cost, less that of M* or of LQG on the same noise"""
 
 
 def totals(runs: Sequence[Measurement], name: str) -> Array:
@@ -28,13 +41,13 @@ def mean_and_error(values: Array) -> tuple[float, float | None]:
 
 
 def curve_rows(run: Measurement) -> list[dict[str, Any]]:
-    curve = regret_from(np.array(run.times), run.totals)
+    cost = run.totals["cost"]
     return [
         {
             "t": t,
-            "regret_vs_hindsight": float(curve.vs_hindsight[k]),
-            "regret_vs_lqg": None if curve.vs_lqg is None else float(curve.vs_lqg[k]),
-            "cost": run.totals["cost"][k],
+            "regret_vs_hindsight": cost[k] - run.totals["hindsight"][k],
+            "regret_vs_lqg": cost[k] - run.totals["lqg"][k] if "lqg" in run.totals else None,
+            "cost": cost[k],
             "no_control_cost": run.totals["no_control"][k],
             "gap": run.totals["gap"][k],
         }
@@ -51,6 +64,34 @@ def gap_closed(runs: Sequence[Measurement], since: int) -> float:
     return float((idle - cost) / (idle - best))
 
 
+def falls_short(runs: Sequence[Measurement]) -> bool:
+    """Whether the last quarter, or a little more, closed under half of a gap that is worth closing."""
+    earlier = [t for t in runs[0].times if t <= last_quarter(runs[0].times[-1])]
+    if not earlier or "lqg" not in runs[0].totals:
+        return False
+    idle, optimum = (totals(runs, name)[:, -1].sum() for name in ("no_control", "lqg"))
+    return idle - optimum > NOTHING_TO_GAIN * idle and gap_closed(runs, earlier[-1]) < POOR_SHARE
+
+
+def advice(runs: Sequence[Measurement], radius: float, settings: dict[str, Any]) -> str:
+    """What a learner that fell short might try. ``radius`` is the spectral radius with no control."""
+    idle, best, optimum = (totals(runs, name)[:, -1].sum() for name in ("no_control", "hindsight", "lqg"))
+    reach = (idle - best) / (idle - optimum)
+    remedies = {
+        f"a stabiliser that damps the plant (its slowest mode has radius {radius:.5g})": radius > LIGHTLY_DAMPED,
+        f"more taps or a larger radius (even M* closes only {reach:.0%})": reach < AMPLE_SHARE,
+        "Newton steps": settings.get("step", "newton") != "newton",
+        "more steps": True,
+    }
+    apt = [remedy for remedy, applies in remedies.items() if applies]
+    return f"closed under half of the gap between no control and LQG. Try {', or '.join(apt)}."
+
+
+def last_quarter(steps: int) -> int:
+    """The step after which it starts."""
+    return steps - steps // 4
+
+
 def run_table(runs: Sequence[Measurement]) -> str:
     names = {"no_control": "no control", "cost": "AdaptOn", "hindsight": "M* (best in hindsight)", "lqg": "LQG"}
     final, rows = {name: totals(runs, name)[:, -1] for name in names}, []
@@ -63,15 +104,13 @@ def run_table(runs: Sequence[Measurement]) -> str:
     return text_table(["", "cost per step", "regret vs M*", "regret vs LQG"], rows)
 
 
-def run_figure(runs: Sequence[Measurement], lqg_taps: Array, title: str) -> Figure:
+def run_figure(runs: Sequence[Measurement], lqg_taps: Array, title: str, limit: float | None) -> Figure:
     figure, (regret, error, excitation, taps) = panels(2, 2)
     figure.suptitle(f"AdaptOn on {literal(title)}, {len(runs)} seed{'s' * (len(runs) > 1)}")
-    for index, (name, label) in enumerate([("hindsight", "against M*"), ("lqg", "against LQG")]):
-        band(regret, runs[0].times, totals(runs, "cost") - totals(runs, name), index, label)
-    regret_scale(regret)
-    regret.axvline(np.mean([run.warmup for run in runs]), color="grey", linestyle=":", label="warm-up ends")
-    for index, time in enumerate(event["time"] for run in runs for event in run.interventions):
-        regret.axvline(time, color=COLOURS[3], linewidth=0.7, label=None if index else "guard stepped in")
+    cost, idle, best, optimum = (totals(runs, name) for name in ("cost", "no_control", "hindsight", "lqg"))
+    draw_regrets(regret, runs[0].times, {"against M⋆": cost - best, "against LQG": cost - optimum}, idle - best, limit)
+    warmup = float(np.mean([run.warmup for run in runs]))
+    draw_events(regret, warmup, [event["time"] for run in runs for event in run.interventions])
     regret.set(title="Regret (mean, 95% interval)")
     regret.legend(fontsize="small")
     for axis, key, name in (

@@ -1,32 +1,53 @@
-"""What all figures share. They are made without pyplot, so they need no screen and touch no global state."""
+"""What all figures share. Those for files are made without pyplot, so they need no screen and no global state."""
 
 import io
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FixedLocator
 
 from .._checks import Array
+from .._errors import InputError
 from ..evaluation.growth import mean_and_margin
 from .tables import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+REFERENCE: dict[str, Any] = {"color": "0.3", "linewidth": 1.0}
+"""The style of a line that is there to compare with."""
+
+LONGEST_LABEL = 70  # characters; more would push the panels out of the figure
+WIDE_RANGE = 20  # a curve this many times smaller than another would lie flat on a linear axis
+MOST_DECADES = 6
 
 
 def panels(rows: int, columns: int, width: float = 4.2, height: float = 3.1) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
-    for axis in axes:
-        axis.grid(alpha=0.25)
-        axis.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return figure, [_styled(axis) for axis in figure.subplots(rows, columns, squeeze=False).ravel()]
+
+
+def given_or_new(ax: Axes | None) -> Axes:
+    """The caller's axes, or new ones that pyplot knows, so that a notebook or ``plt.show()`` shows them."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return _styled(pyplot.subplots(layout="constrained")[1])
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}. Make it with plt.subplots().")
+    return ax
+
+
+def _styled(axis: Axes) -> Axes:
+    axis.grid(alpha=0.25)
+    axis.spines[["top", "right"]].set_visible(False)
+    return axis
 
 
 def literal(name: str) -> str:
     """A user's name as a label that Matplotlib neither typesets as mathematics nor hides."""
-    text = printable(name)[:70]
+    text = printable(name)[:LONGEST_LABEL]
     return " " * text.startswith("_") + text.replace("$", r"\$")
 
 
@@ -41,9 +62,11 @@ def band(axis: Any, times: Any, curves: Array, index: int, label: str | None = N
 def regret_scale(axis: Any) -> None:
     """Log time. Regret stays linear unless the curves' sizes differ so much that some would vanish."""
     axis.set(xscale="log", xlabel="steps")
-    sizes = [size for line in axis.lines if (size := np.abs(line.get_ydata()).max()) > 0]
-    if sizes and max(sizes) > 20 * min(sizes):
-        decades = 10 ** (np.floor(np.log10(max(min(sizes) / 3, max(sizes) / 1e6))) + np.arange(9))
+    sizes = [size for line in axis.lines if (size := np.abs(line.get_ydata()).max(initial=0)) > 0]
+    if sizes and max(sizes) > WIDE_RANGE * min(sizes):
+        decades = 10 ** (
+            np.floor(np.log10(max(min(sizes) / 3, max(sizes) / 10**MOST_DECADES))) + np.arange(MOST_DECADES + 3)
+        )
         axis.set_yscale("symlog", linthresh=decades[0])
         axis.yaxis.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
         axis.autoscale_view()

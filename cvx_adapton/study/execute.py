@@ -1,5 +1,7 @@
 """Running a study: skip what is stored, run the rest, write the results."""
 
+from __future__ import annotations
+
 import json
 import os
 import re
@@ -10,41 +12,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
+from .. import online
 from .._checks import count
 from .._errors import AdaptOnWarning, InputError
-from ..files.atomic import check_writable, write_bytes, write_text
+from ..files.atomic import check_writable
 from ..files.text import PathLike
-from ..report.comparisons import Seeds, comparison_figure, summary_row, summary_table
-from ..report.runs import curve_rows
 from ..report.style import rendered
-from ..report.tables import csv_text, printable
-from .jobs import Record, key_of
+from ..report.tables import csv_text
+from .digests import code_digest
+from .jobs import Job, Record
+from .presentation import present
+from .results import Findings, Presentation, StudyResult, collect, result_of
 from .specification import Arm, read_study
-from .store import FORMAT_VERSION, measurement_of, store, stored
+from .store import publish, store, stored, superseded
 from .workers import locally, on_cluster
 
-
-@dataclass(frozen=True)
-class StudyResult:
-    """``str`` of it is the summary table."""
-
-    rows: list[dict[str, Any]]
-    """Those of ``results.csv``."""
-    summary: list[dict[str, Any]]
-    """Those of ``summary.csv``."""
-    failures: list[dict[str, Any]]
-    """The rows of the runs that did not finish."""
-    runs: dict[str, dict[str, Seeds]]
-    """Each run's totals, epochs and interventions, by problem, controller and seed; None if it failed."""
-    _text: str
-
-    def __str__(self) -> str:
-        return self._text
-
-    def __repr__(self) -> str:
-        return f"StudyResult({len(self.summary)} summary rows, {len(self.failures)} failures)"
+MOST_WORKERS = 1024
+LONGEST_STEM = 60  # characters of a problem's name in a file's
 
 
 def run_study(
@@ -58,96 +42,112 @@ def run_study(
 ) -> StudyResult:
     """Run a study file, or a dictionary with the same content, and write its results to the folder ``out``.
 
+    A dictionary may also hold objects: plants, a loss, a policy set, noise, a stabiliser, and controllers as
+    ``{"factory": make, "version": "1"}``. ``make(problem)`` returns an object with ``act`` and ``learn``, and
+    ``problem`` has ``inputs``, ``outputs``, ``policy_set``, ``seed`` and ``stabiliser``.
+
     Runs already stored there with the same settings are not repeated. ``workers`` defaults to the number of
     cores; ``scheduler`` is a Dask address. ``progress(done, total)`` is called as runs finish. Figures take
     about a second for each problem.
     """
-    if workers is not None and scheduler is not None:
-        raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = count(cores if workers is None else workers, "workers", most=1024)
-    (arms, seeds), folder = read_study(study), Path(out)
-    check_writable(folder)
-    # Seed by seed, so that an interrupted study has whole comparisons.
-    jobs = {key_of(job): job for seed in seeds for arm in arms if (job := arm.job | {"seed": seed})}
-    records = {key: record for key, job in jobs.items() if (record := stored(folder, job))}
-    tell = progress or (lambda *_: None)
-    tell(len(records), len(jobs))
-    if left := [job for key, job in jobs.items() if key not in records]:
-        with closing(on_cluster(left, scheduler) if scheduler else locally(left, workers)) as arriving:
-            for record in arriving:
-                store(folder, record)
-                records[key_of(record["settings"])] = record
-                tell(len(records), len(jobs))
-    if len({json.dumps(record["versions"], sort_keys=True) for record in records.values()}) > 1:
-        message = f"The runs in {folder} come from different library versions. For one version, use a new folder."
-        warnings.warn(message, AdaptOnWarning, stacklevel=2)
-    for note in {record["message"] for record in records.values() if record["status"] == "ok"} - {""}:
-        warnings.warn(note, AdaptOnWarning, stacklevel=2)
-    result = _collect(arms, seeds, records)
-    _write(result, _figures(result) if figures else {}, arms, seeds, folder)
-    if result.failures:
-        message = f"{len(result.failures)} of {len(arms) * len(seeds)} runs did not finish; the means leave them out."
-        warnings.warn(message, AdaptOnWarning, stacklevel=2)
-    return result
+    return Runner(Path(out), workers, scheduler, figures, progress).run(*read_study(study), present)
 
 
-def _collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> StudyResult:
-    rows, summary, failures = [], [], []
-    runs: dict[str, dict[str, Seeds]] = {}
-    for arm in arms:
-        names = {"plant": arm.plant, "controller": arm.controller}
-        swept = {
-            f"sweep.{key}": value if isinstance(value, int | float) else str(value)
-            for key, value in (arm.scenario | arm.options).items()
-        }
-        by_seed = {}
-        for seed in seeds:
-            record = records[key_of(arm.job | {"seed": seed})]
-            by_seed[seed] = run = measurement_of(record)
-            empty = dict.fromkeys(["t", "regret_vs_hindsight", "regret_vs_lqg", "cost", "no_control_cost", "gap"])
-            status = {"status": record["status"], "message": None if run else record["message"]}
-            rows += [names | {"seed": seed} | row | status | swept for row in (curve_rows(run) if run else [empty])]
-            failures += [] if run else [rows[-1]]
-        rivals = runs.setdefault(arm.problem, {})
-        rivals[arm.label] = by_seed
-        summary.append(names | swept | summary_row(by_seed, next(iter(rivals.values()))))
-    blocks = []
-    for problem, rivals in runs.items():
-        own = [(arm, row) for arm, row in zip(arms, summary, strict=True) if arm.problem == problem]
-        job = own[0][0].job
-        prior = ", sized from the true plant's LQG policy (prior knowledge)" * own[0][0].sized_from_lqg
-        policies = f"set of {job['set']['length']} taps and radius {job['set']['radius']:g}{prior}"
-        title = f"{printable(problem)}: {job['times'][-1]:,} steps; {policies}"
-        blocks.append(f"{title}\n{summary_table(list(rivals), [row for _, row in own])}")
-    blocks.append("Means ± standard errors over seeds; growth exponents with 95% intervals.")
-    blocks += [
-        printable(f"{row['status']}: {row['plant']}, {row['controller']}, seed {row['seed']}: {row['message']}")
-        for row in failures[:10]
-    ]
-    return StudyResult(rows, summary, failures, runs, "\n\n".join(blocks))
+@dataclass(frozen=True)
+class Runner:
+    """Where a study runs, and where its results go."""
+
+    folder: Path
+    workers: int | None
+    scheduler: str | None
+    figures: bool
+    progress: Callable[[int, int], Any] | None
+
+    def run(self, arms: list[Arm], seeds: list[int], layout: Callable[[Findings], Presentation]) -> StudyResult:
+        if self.workers is not None and self.scheduler is not None:
+            raise InputError("Give workers or scheduler, not both: a cluster has its own workers.")
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = count(cores if self.workers is None else self.workers, "workers", most=MOST_WORKERS)
+        check_writable(self.folder)
+        # Seed by seed, so that an interrupted study has whole comparisons.
+        jobs = {job.key: job for seed in seeds for arm in arms if (job := arm.job.with_seed(seed))}
+        code = {arm.controller: code_digest(arm.job.objects["factory"]) for arm in arms if "factory" in arm.job.objects}
+        records = self._records(jobs, code, workers)
+        found = collect(arms, seeds, records)
+        result = result_of(found, shown := layout(found))
+        self._write(result, shown, arms, seeds)
+        for note in _notes(list(records.values()), code, self.folder):
+            warnings.warn(note, AdaptOnWarning, stacklevel=3)
+        if result.failures:
+            note = f"{len(result.failures)} of {len(arms) * len(seeds)} runs did not finish; the means leave them out."
+            warnings.warn(note, AdaptOnWarning, stacklevel=3)
+        return result
+
+    def _records(self, jobs: dict[str, Job], code: dict[str, str], workers: int) -> dict[str, Record]:
+        records = {key: record for key, job in jobs.items() if (record := stored(self.folder, job))}
+        tell = self.progress or (lambda *_: None)
+        tell(len(records), len(jobs))
+        if left := [job for key, job in jobs.items() if key not in records]:
+            _check_algorithm(left, self.folder)
+            with closing(on_cluster(left, self.scheduler) if self.scheduler else locally(left, workers)) as arriving:
+                for job, record in arriving:
+                    records[job.key] = record | ({"code": code[name]} if (name := _factory(record)) else {})
+                    store(self.folder, job, records[job.key])
+                    tell(len(records), len(jobs))
+        return records
+
+    def _write(self, result: StudyResult, shown: Presentation, arms: list[Arm], seeds: list[int]) -> None:
+        texts = {"results.csv": csv_text(result.rows), "summary.csv": csv_text(result.summary)}
+        texts |= {"summary.txt": f"{result}\n", "summary.tex": result.to_latex()}
+        texts |= {"rates.csv": csv_text(result.rates)} if result.rates else {}
+        figures = _figures(shown) if self.figures else {}
+        listed = [
+            {"problem": arm.problem, "controller": arm.label, "runs": [arm.job.with_seed(seed).key for seed in seeds]}
+            for arm in arms
+        ]
+        manifest = {"algorithm_version": arms[0].job.algorithm, "seeds": seeds, "tables": list(texts)}
+        manifest |= {"figures": list(figures), "arms": listed}
+        publish(self.folder, {name: text.encode() for name, text in texts.items()} | figures, manifest)
 
 
-def _figures(result: StudyResult) -> dict[str, bytes]:
+def _factory(record: Record) -> str | None:
+    return record["settings"]["controller"].get("factory")
+
+
+def _check_algorithm(left: list[Job], folder: Path) -> None:
+    """Refuse to run an earlier algorithm, and say which of its runs are passed over."""
+    if (asked := left[0].algorithm) != online.ALGORITHM_VERSION:
+        raise InputError(
+            f"{len(left)} runs of algorithm_version {asked} are not stored in {folder}, and this release can run "
+            f"only version {online.ALGORITHM_VERSION}. Give the settings that were stored, or leave that key out."
+        )
+    if older := superseded(folder, left):
+        warnings.warn(
+            f"{folder} holds {len(older)} of these runs from an earlier version of the algorithm, which gave other "
+            f"numbers. They are kept but not used: each is run again with version {asked}. To read them instead, "
+            f"put algorithm_version = {max(older)} in the study.",
+            AdaptOnWarning,
+            stacklevel=5,
+        )
+
+
+def _notes(records: list[Record], code: dict[str, str], folder: Path) -> list[str]:
+    notes = {record["message"] for record in records if record["status"] == "ok"} - {""}
+    if len({json.dumps(record["versions"], sort_keys=True) for record in records}) > 1:
+        notes.add(f"The runs in {folder} come from different library versions. For one version, use a new folder.")
+    notes |= {
+        f"The code of controller {name!r} has changed but its version has not, so runs of the old code were reused. "
+        "Change the version to run it again."
+        for record in records
+        if (name := _factory(record)) and record.get("code") != code[name]
+    }
+    return sorted(notes)
+
+
+def _figures(shown: Presentation) -> dict[str, bytes]:
     figures: dict[str, bytes] = {}
-    for index, (problem, rivals) in enumerate(result.runs.items(), 1):
-        if figure := comparison_figure(rivals, problem):
-            stem = f"regret-{index}-{re.sub('[^A-Za-z0-9]+', '-', problem).strip('-')[:60]}"
+    for index, (problem, comparison) in enumerate(shown.comparisons.items(), 1):
+        if figure := comparison.figure():
+            stem = f"regret-{index}-{re.sub('[^A-Za-z0-9]+', '-', problem).strip('-')[:LONGEST_STEM]}"
             figures |= {f"{stem}.{kind}": rendered(figure, kind) for kind in ("png", "pdf")}
     return figures
-
-
-def _write(result: StudyResult, figures: dict[str, bytes], arms: list[Arm], seeds: list[int], folder: Path) -> None:
-    """Under a lock, so that the files in a folder all come from one study."""
-    listed = [
-        {"problem": arm.problem, "controller": arm.label, "runs": [key_of(arm.job | {"seed": seed}) for seed in seeds]}
-        for arm in arms
-    ]
-    manifest = {"format_version": FORMAT_VERSION, "seeds": seeds, "figures": list(figures), "arms": listed}
-    with FileLock(folder / ".lock"):
-        write_text(folder / "results.csv", csv_text(result.rows))
-        write_text(folder / "summary.csv", csv_text(result.summary))
-        write_text(folder / "summary.txt", f"{result}\n")
-        for name, content in figures.items():
-            write_bytes(folder / name, content)
-        write_text(folder / "study.json", json.dumps(manifest, indent=1))

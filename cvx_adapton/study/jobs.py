@@ -1,33 +1,71 @@
-"""One run of a study. A job is plain data that fixes the result, so its hash names the stored run."""
+"""One run of a study. A job's settings are plain data that fix the result, so their hash names the stored run."""
 
 import hashlib
 import json
 import platform
 import threading
+import traceback
 import warnings
 from collections.abc import Callable
-from functools import cache
+from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
+from .. import __version__, online
 from .._errors import AdaptOnError, AdaptOnWarning, DivergenceError
 from ..evaluation.rollout import fresh_controller
 from ..evaluation.simulate import check_scenario
 from ..evaluation.stream import Measurement, measure
 from ..systems.plant import Plant
-from .recipes import make_controller, make_loss, make_noise, make_sets
+from .factories import made_by
+from .recipes import Setting, Table, make_controller, make_ldc, make_loss, make_noise, make_sets
 
-Job = dict[str, Any]
 Record = dict[str, Any]
 
+FIRST_ALGORITHM = 1  # its runs, and the tables made from them, do not record a version
+TRACEBACK_FRAMES = 4  # enough to get from the inside of NumPy back to the user's line
 _ONE_AT_A_TIME = threading.Lock()  # warning filters are process-wide, and threads would gain nothing
 
 
-def key_of(job: Job) -> str:
-    return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:32]
+@dataclass(frozen=True, eq=False)
+class Job:
+    settings: Table
+    objects: Table = field(default_factory=dict)
+    """The user's ``loss``, ``set``, ``noise`` and ``factory``. In the settings, a digest or version stands for each."""
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:32]
+
+    @property
+    def steps(self) -> int:
+        return self.settings["times"][-1]
+
+    @property
+    def algorithm(self) -> int:
+        return self.settings.get("algorithm_version", FIRST_ALGORITHM)
+
+    def with_seed(self, seed: int) -> "Job":
+        return Job(self.settings | {"seed": seed}, self.objects)
+
+    def with_algorithm(self, algorithm: int) -> "Job":
+        settings = self.settings | {"algorithm_version": algorithm}
+        if algorithm == FIRST_ALGORITHM:
+            del settings["algorithm_version"]
+        return Job(settings, self.objects)
+
+    def setting(self) -> Setting:
+        """Built, and checked against the horizon."""
+        plain, own = self.settings, self.objects
+        plant = Plant(**plain["plant"])
+        loss, noise = own.get("loss") or make_loss(plain["loss"]), own.get("noise") or make_noise(plain["noise"])
+        check_scenario(plant, loss, self.steps, 0, noise)
+        stabiliser = make_ldc(plain["stabiliser"], "stabiliser") if "stabiliser" in plain else None
+        return Setting(plant, loss, noise, stabiliser, *(own.get("set") or make_sets(plain["set"], plant)))
 
 
 @cache
@@ -38,18 +76,18 @@ def versions() -> dict[str, str]:
 
 def prepare(job: Job) -> Callable[..., Measurement]:
     """Build and check everything that the job needs, and return the function that runs it."""
-    plant, loss, noise = Plant(**job["plant"]), make_loss(job["loss"]), make_noise(job["noise"])
-    check_scenario(plant, loss, job["times"][-1], job["seed"], noise)
-    comparators, playable = make_sets(job["set"], plant)
-    controller = fresh_controller(plant, make_controller(job["controller"], plant, loss, playable), job["times"][-1])
+    it, table, seed = job.setting(), job.settings["controller"], job.settings["seed"]
+    factory = job.objects.get("factory")
+    made = make_controller(table, it) if factory is None else made_by(factory, deepcopy(table["options"]), it, seed)
+    controller, times = fresh_controller(it.plant, made, job.steps), np.array(job.settings["times"])
     return lambda progress=None: measure(
-        plant, controller, loss, comparators, np.array(job["times"]), seed=job["seed"], noise=noise, progress=progress
+        it.plant, controller, it.loss, it.comparators, times, seed=seed, noise=it.noise, progress=progress
     )
 
 
 def record_of(job: Job, status: str, message: str = "", result: Measurement | None = None) -> Record:
     return {
-        "settings": job,
+        "settings": job.settings,
         "versions": versions(),
         "status": status,
         "message": message,
@@ -59,12 +97,22 @@ def record_of(job: Job, status: str, message: str = "", result: Measurement | No
 
 def run_job(job: Job) -> Record:
     """The status is ``ok``, ``diverged`` or ``failed``, which would recur, or ``crashed``, which might not."""
+    if job.algorithm != online.ALGORITHM_VERSION:
+        return record_of(job, "crashed", "Its worker has another release of cvx-adapton. Install the same everywhere.")
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AdaptOnWarning)
         try:
             result = prepare(job)()
-        except AdaptOnError as error:
-            return record_of(job, "diverged" if isinstance(error, DivergenceError) else "failed", str(error))
-        except Exception as error:  # one run's fault must not end the study; it is reported with the rest
-            return record_of(job, "crashed", repr(error))
+        except (Exception, SystemExit) as error:  # one run's fault must not end the study; it is reported with the rest
+            return _failure(job, error)
     return record_of(job, "ok", " ".join(dict.fromkeys(str(warning.message) for warning in caught)), result)
+
+
+def _failure(job: Job, error: BaseException) -> Record:
+    expected = isinstance(error, AdaptOnError)
+    recurs = expected or (bool(job.objects) and not isinstance(error, MemoryError))
+    status = "diverged" if isinstance(error, DivergenceError) else "failed" if recurs else "crashed"
+    record = record_of(job, status, str(error) if expected else repr(error)) | {"step": getattr(error, "step", None)}
+    if job.objects or not expected:
+        record["traceback"] = "".join(traceback.format_exception(error, limit=-TRACEBACK_FRAMES, chain=False)).strip()
+    return record

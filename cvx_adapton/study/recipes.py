@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from .._checks import choice, positive, unknown
@@ -10,11 +11,14 @@ from ..convex.losses import HuberLoss, Loss, QuadraticLoss
 from ..convex.sets import NormBall, PolicySet
 from ..evaluation.noise import Noise
 from ..evaluation.optimum import lqg, lqg_ball
+from ..files.plants import matrices_of
 from ..online.adapton import AdaptOn
 from ..online.certainty import CertaintyEquivalent, Optimistic
 from ..online.fixed import FixedController, NoControl
 from ..online.rivals import ExploreThenCommit, KnownModel
 from ..systems.ldc import LDC
+from ..systems.loop import Loop
+from ..systems.markov import spectral_radius
 from ..systems.plant import Plant
 
 Table = dict[str, Any]
@@ -36,16 +40,31 @@ _PIECES: dict[str, Callable[[PolicySet, Any], PolicySet]] = {
     "pinned": lambda policies, pin: call(policies.with_pinned, pin, "pinned"),
     "exciting": PolicySet.exciting,
 }
-CONTROLLERS = (
-    "adapton",
-    "known-model",
-    "explore-then-commit",
-    "certainty-equivalent",
-    "optimistic",
-    "no-control",
-    "lqg",
-    "fixed",
-)
+LEARNERS: dict[str, Callable[..., Any]] = {
+    "adapton": AdaptOn,
+    "known-model": KnownModel,
+    "explore-then-commit": ExploreThenCommit,
+    "certainty-equivalent": CertaintyEquivalent,
+    "optimistic": Optimistic,
+}
+CONTROLLERS = (*LEARNERS, "no-control", "lqg", "fixed")
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a controller is run in."""
+
+    plant: Plant
+    loss: Loss
+    noise: Noise | None
+    stabiliser: LDC | None
+    comparators: PolicySet
+    playable: PolicySet
+
+    @property
+    def radius(self) -> float:
+        """The spectral radius with no control."""
+        return spectral_radius(Loop.of(self.plant, self.stabiliser).driven.A)
 
 
 def as_table(value: Any, name: str, keys: list[str] | None = None) -> Table:
@@ -57,10 +76,13 @@ def as_table(value: Any, name: str, keys: list[str] | None = None) -> Table:
     return dict(value)
 
 
-def call(function: Callable[..., Any], options: Any, name: str) -> Any:
-    """``function(**options)``, with a message for a misspelt or missing key."""
-    parameters = inspect.signature(function).parameters
-    as_table(options, name, list(parameters))
+def call(function: Callable[..., Any], options: Any, name: str, supplied: Table | None = None) -> Any:
+    """``function(**options)``, with a message for a misspelt or missing key. It gets what it takes of ``supplied``."""
+    parameters, supplied = inspect.signature(function).parameters, supplied or {}
+    if given := as_table(options, name).keys() & supplied.keys():
+        raise InputError(f"{given.pop()} is not an option here: it belongs to the whole study. Leave it out.")
+    as_table(options, name, [key for key in parameters if key not in supplied])
+    options = options | {key: value for key, value in supplied.items() if key in parameters}
     if missing := [key for key, it in parameters.items() if it.default is it.empty and key not in options]:
         raise InputError(f"{name} needs {', '.join(missing)}.")
     return function(**options)
@@ -81,7 +103,7 @@ def make_noise(table: Table) -> Noise | None:
 
 def sized(table: Table, plant: Plant, loss: Loss) -> Table:
     """The set's settings with its length and radius filled in, if need be from the LQG policy."""
-    as_table(table, "set", ["length", "radius", "learner_length", "r", *_PIECES])
+    as_table(table, "set", ["length", "radius", "learner_length", "r", "feedforward", *_PIECES])
     if "length" in table and "radius" in table:
         return table
     if loss.lqg_weights(plant.outputs, plant.inputs) is None:
@@ -97,31 +119,34 @@ def make_sets(table: Table, plant: Plant) -> tuple[PolicySet, PolicySet]:
         if key in table:
             policies = add(policies, table[key])
     length, r = table.get("learner_length", policies.shape[0]), positive(table.get("r", 0), "r", zero=True)
-    return policies, policies.expand(length, r) if r or length != table["length"] else policies
+    playable = policies.expand(length, r) if r or length != table["length"] else policies
+    if "feedforward" in table:
+        return policies.with_feedforward(table["feedforward"]), playable.with_feedforward(table["feedforward"])
+    return policies, playable
 
 
-def make_controller(table: Table, plant: Plant, loss: Loss, policies: PolicySet) -> Any:
-    options = dict(table)
+def make_ldc(table: Table, name: str) -> LDC:
+    return LDC.static(table["D"]) if set(table) == {"D"} else call(LDC, table, name)
+
+
+def ldc_table(controller: LDC) -> Table:
+    return matrices_of(controller, "ABCD" if controller.A.size else "D")
+
+
+def make_controller(table: Table, setting: Setting) -> Any:
+    options, plant = dict(table), setting.plant
     if "kind" not in options:
-        raise InputError(f"A controller needs a kind. Choose from: {', '.join(CONTROLLERS)}.")
+        raise InputError(f"A controller needs a kind, or from Python a factory. Choose from: {', '.join(CONTROLLERS)}.")
     kind = choice(options.pop("kind"), "kind of controller", CONTROLLERS)
-    sizes = {"inputs": plant.inputs, "outputs": plant.outputs}
-    if given := options.keys() & {*sizes, "plant", "policy_set", "self"}:
-        raise InputError(f"{given.pop()} is not an option: the study supplies it. Leave it out.")
-    match kind:
-        case "adapton":
-            return AdaptOn(policies, **options)
-        case "known-model":
-            return KnownModel(plant, policies, **options)
-        case "explore-then-commit":
-            return ExploreThenCommit(policies, **options)
-        case "certainty-equivalent":
-            return CertaintyEquivalent(**sizes, **options)
-        case "optimistic":
-            return Optimistic(**sizes, **options)
-        case "fixed" if "policy" in options:
-            return call(lambda policy: FixedController(policy, plant), options, kind)
-        case "fixed":
-            return LDC.static(options["D"]) if set(options) == {"D"} else call(LDC, options, kind)
+    supplied = {"inputs": plant.inputs, "outputs": plant.outputs, "plant": plant}
+    supplied |= {"policy_set": setting.playable, "stabiliser": setting.stabiliser}
+    if kind in LEARNERS:
+        return call(LEARNERS[kind], options, kind, supplied)
+    if kind == "fixed" and "policy" in options:
+        return call(lambda policy: FixedController(policy, plant), options, kind)
+    if kind == "fixed":
+        return make_ldc(options, kind)
     as_table(options, kind, ["kind"])
-    return NoControl(**sizes) if kind == "no-control" else lqg(plant, loss).controller
+    if kind == "lqg":
+        return lqg(plant, setting.loss).controller
+    return setting.stabiliser or NoControl(inputs=plant.inputs, outputs=plant.outputs)

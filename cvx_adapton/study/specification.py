@@ -1,6 +1,8 @@
-"""Reading and checking a whole study file, and expanding it into jobs."""
+"""Reading and checking a whole study, and expanding it into jobs."""
 
+import datetime
 import json
+import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,32 +11,28 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from .. import _limits
+import numpy as np
+
+from .. import _limits, online
 from .._checks import count, unknown
 from .._errors import InputError
 from ..evaluation.regret import checkpoints
 from ..files.matrices import MOST_BYTES, parse_toml
-from ..files.plants import load_controller, load_problem, matrices_of
+from ..files.plants import load_controller, load_problem
 from ..files.text import PathLike, decode, read_bytes
 from ..systems.builtin import BUILTIN
+from ..systems.ldc import LDC
+from ..systems.plant import Plant
+from .factories import factory_settings
 from .jobs import Job, prepare
-from .recipes import Table, as_table, make_loss, sized
+from .problems import PARTS, is_object, pose
+from .recipes import Table, as_table, ldc_table, make_ldc
+from .sweeps import at_horizon, combinations, label, overlaid
 
-_KEYS = [
-    "plants",
-    "steps",
-    "seeds",
-    "checkpoints",
-    "loss",
-    "set",
-    "noise",
-    "sweep",
-    "controllers",
-    "name",
-    "description",
-    "format_version",
-]
-_MOST_RUNS = 10**6
+_KEYS = ["plants", "steps", "seeds", "checkpoints", *PARTS, "stabiliser", "sweep", "controllers"]
+_KEYS += ["name", "description", "format_version", "algorithm_version"]
+MOST_RUNS = 10**6
+CHECKPOINTS = 30
 
 
 @dataclass(frozen=True)
@@ -43,25 +41,30 @@ class Arm:
 
     plant: str
     scenario: Table
-    """The swept settings of the loss, the set and the noise."""
+    """The swept settings of the loss, the set, the noise and the horizon."""
     controller: str
     options: Table
     """The controller's swept options."""
     job: Job
     """Without the seed."""
-    sized_from_lqg: bool
+    about: str
+    """The set and the stabiliser in words, with the prior knowledge that they hold."""
 
     @property
     def problem(self) -> str:
-        return _label(self.plant, self.scenario)
+        return label(self.plant, self.scenario)
 
     @property
     def label(self) -> str:
-        return _label(self.controller, self.options)
+        return label(self.controller, self.options)
 
 
-def _label(name: str, swept: Table) -> str:
-    return name + f" ({', '.join(f'{key}={value}' for key, value in swept.items())})" * bool(swept)
+@dataclass(frozen=True)
+class _Entrant:
+    name: str
+    swept: Table
+    table: Table
+    objects: Table
 
 
 @contextmanager
@@ -72,17 +75,24 @@ def _within(place: str) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
-def _combinations(sweep: Any) -> list[Table]:
-    """Every combination of the listed values. Nested tables become dotted keys."""
-    flat: Table = {}
-    for key, values in as_table(sweep, "sweep").items():
-        flat |= {f"{key}.{inner}": it for inner, it in values.items()} if isinstance(values, dict) else {key: values}
-    total = 1
-    for key, values in flat.items():
-        if not isinstance(values, list) or not values or len(set(map(str, values))) < len(values):
-            raise InputError(f"The sweep over {key} must be a list of different values.")
-        total = count(total * len(values), "The number of combinations in a sweep", most=10_000)
-    return [dict(zip(flat, values, strict=True)) for values in product(*flat.values())]
+def _plain(value: Any) -> Any:
+    """Through JSON, as every setting will go: arrays become lists, and paths and dates text."""
+
+    def convert(it: Any) -> Any:
+        if hasattr(it, "tolist") or isinstance(it, range):
+            return np.asarray(it).tolist()
+        if isinstance(it, os.PathLike | datetime.date | datetime.time):
+            return str(it)
+        raise InputError(
+            f"Settings are numbers, text, arrays and tables, and a {type(it).__name__} is none of these. An object "
+            "can be a plant, or the whole loss, set, noise or stabiliser. A controller of your own is given as "
+            '{"factory": make, "version": "1"}, and make may refer to any object.'
+        )
+
+    try:
+        return json.loads(json.dumps(value, default=convert))
+    except TypeError as error:
+        raise InputError(f"A table's keys must be text ({error}).") from None
 
 
 def _seeds(value: Any) -> list[int]:
@@ -94,61 +104,105 @@ def _seeds(value: Any) -> list[int]:
     return seeds
 
 
-def _controllers(tables: Any, folder: Path) -> list[tuple[str, Table, Table]]:
-    """Each controller's name, swept options and full settings."""
-    found = []
-    for name, given in as_table(tables, "controllers").items():
-        with _within(f"controller {name!r}"):
-            table = as_table(given, "A controller")
-            for swept in _combinations(table.pop("sweep", {})):
-                settings = table | swept
-                if settings.get("kind") == "fixed" and "file" in settings:
-                    ldc = load_controller(folder / str(settings.pop("file")))
-                    settings |= matrices_of(ldc, "ABCD" if ldc.A.size else "D")
-                found.append((name, swept, settings))
-    if not found:
+def _plants(given: Any, folder: Path) -> dict[str, tuple[Plant, Table]]:
+    """Each plant with its file's weights, by the name that the results show."""
+    if not isinstance(given, dict):
+        listed = list(given) if isinstance(given, list | tuple) else [given]
+        names = [f"plant-{index}" if isinstance(it, Plant) else str(it) for index, it in enumerate(listed, 1)]
+        stems = Counter(Path(name).stem for name in names)
+        given = {
+            Path(name).stem if stems[Path(name).stem] == 1 else name: it for name, it in zip(names, listed, strict=True)
+        }
+        given = given if len(given) == len(listed) else {}
+    if not given or not all(isinstance(it, Plant | str | os.PathLike) for it in given.values()):
+        raise InputError(
+            "plants must be a list of different built-in names, file paths or Plant objects, or a table of them."
+        )
+    return {str(name): _loaded(it, folder) for name, it in given.items()}
+
+
+def _loaded(given: Plant | PathLike, folder: Path) -> tuple[Plant, Table]:
+    if isinstance(given, Plant):
+        return given, {"Q": 1.0, "R": 1.0}
+    name = str(given)
+    with _within(f"plant {name!r}"):
+        is_name = name in BUILTIN or not (Path(name).suffix or (folder / name).exists())
+        return load_problem(name if is_name else folder / name)
+
+
+def _stabiliser(given: Any, folder: Path) -> LDC | None:
+    if given is None or isinstance(given, LDC):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return load_controller(folder / given)
+    if not isinstance(given, dict):
+        raise InputError(f"stabiliser must be a file, a table of A, B, C and D, or an LDC, not {type(given).__name__}.")
+    return load_controller(folder / str(given["file"])) if set(given) == {"file"} else make_ldc(given, "stabiliser")
+
+
+def _entrants(tables: Any, folder: Path) -> Iterator[_Entrant]:
+    if not as_table(tables, "controllers"):
         raise InputError('A study needs a controller, such as [controllers.adapton] with kind = "adapton".')
-    return found
+    for name, given in tables.items():
+        with _within(f"controller {name!r}"):
+            table = as_table(given if isinstance(given, dict) else _plain(given), "A controller")
+            objects = {"factory": table.pop("factory")} if "factory" in table else {}
+            table = _plain(table)
+            for swept in combinations(table.pop("sweep", {})):
+                settings = overlaid(table, swept)
+                if settings.get("kind") == "fixed" and "file" in settings:
+                    settings |= ldc_table(load_controller(folder / str(settings.pop("file"))))
+                yield _Entrant(str(name), swept, settings, objects)
+
+
+def _scenarios(study: Table) -> list[Table]:
+    """A list of steps is one more thing to sweep."""
+    sweep, steps = as_table(_plain(study.get("sweep", {})), "sweep"), _plain(study["steps"])
+    for key in sweep:
+        if (part := key.partition(".")[0]) not in PARTS or (part == key and not isinstance(sweep[key], dict)):
+            raise InputError(
+                f"{unknown('part to sweep', key, PARTS)} Write keys like set.radius; sweep a controller's options in "
+                "its own table, and horizons as a list of steps."
+            )
+        if is_object(study.get(part)):
+            raise InputError(f"The {part} is an object, so it has no keys to sweep. Run one study for each {part}.")
+    if isinstance(steps, list):
+        sweep["steps"] = sorted(count(horizon, "steps", most=_limits.STEPS) for horizon in steps)
+    return combinations(sweep)
+
+
+def _times(study: Table, scenario: Table) -> list[int]:
+    steps = count(scenario.get("steps", study["steps"]), "steps", most=_limits.STEPS)
+    longest = max(study["steps"]) if "steps" in scenario else steps
+    given = _plain(study.get("checkpoints", CHECKPOINTS))
+    times = checkpoints(int(longest) if isinstance(given, list) else steps, given)
+    return [*times[times < steps].tolist(), steps]
+
+
+def _job(problem: Job, entrant: _Entrant, algorithm: int) -> Job:
+    table = at_horizon(entrant.table, problem.steps)
+    if entrant.objects:
+        table = factory_settings(entrant.name, entrant.objects["factory"], table)
+    job = Job(problem.settings | {"controller": table}, problem.objects | entrant.objects).with_algorithm(algorithm)
+    if not entrant.objects:
+        prepare(job.with_seed(0))
+    return job
 
 
 def _arms(study: Table, folder: Path, seeds: int) -> Iterator[Arm]:
-    plants = [study["plants"]] if isinstance(study["plants"], str) else study["plants"]
-    if (
-        not isinstance(plants, list)
-        or not plants
-        or not all(isinstance(p, str) for p in plants)
-        or len(set(plants)) < len(plants)
-    ):
-        raise InputError("plants must be a list of different built-in names or file paths.")
-    times = checkpoints(
-        steps := count(study["steps"], "steps", most=_limits.STEPS), study.get("checkpoints", 30)
-    ).tolist()
-    times += [steps] * (times[-1] < steps)
-    controllers, scenarios = _controllers(study["controllers"], folder), _combinations(study.get("sweep", {}))
-    count(len(plants) * len(scenarios) * len(controllers) * seeds, "The number of runs", most=_MOST_RUNS)
-    stems = Counter(Path(name).stem for name in plants)
-    for name, scenario in product(plants, scenarios):
+    latest = online.ALGORITHM_VERSION
+    algorithm = count(study.get("algorithm_version", latest), "algorithm_version", most=latest)
+    plants, scenarios = _plants(study["plants"], folder), _scenarios(study)
+    entrants, stabiliser = list(_entrants(study["controllers"], folder)), _stabiliser(study.get("stabiliser"), folder)
+    count(len(plants) * len(scenarios) * len(entrants) * seeds, "The number of runs", most=MOST_RUNS)
+    parts = {part: it if is_object(it := study.get(part, {})) else as_table(_plain(it), part) for part in PARTS}
+    for (name, (plant, weights)), scenario in product(plants.items(), scenarios):
+        times = _times(study, scenario)
         with _within(f"plant {name!r}"):
-            plant, weights = load_problem(
-                name if name in BUILTIN or not (Path(name).suffix or (folder / name).exists()) else folder / name
-            )
-            parts = {part: as_table(study.get(part, {}), part) for part in ("loss", "set", "noise")}
-            for dotted, value in scenario.items():
-                part, _, key = dotted.partition(".")
-                if part not in parts or not key:
-                    error = unknown("part to sweep", part, parts)
-                    raise InputError(
-                        f"{error} Write keys like set.radius; sweep a controller's options in its own table."
-                    )
-                parts[part][key] = value
-            parts["loss"] = weights | parts["loss"]
-            given, parts["set"] = parts["set"], sized(parts["set"], plant, make_loss(parts["loss"]))
-            for controller, swept, settings in controllers:
-                job = {"plant": matrices_of(plant, "ABCWVS"), **parts, "controller": settings, "times": times}
-                with _within(f"controller {controller!r}"):
-                    prepare(job | {"seed": 0})
-                shown = Path(name).stem if stems[Path(name).stem] == 1 else name
-                yield Arm(shown, scenario, controller, swept, job, given != parts["set"])
+            problem, about = pose(plant, weights, overlaid(parts, scenario), stabiliser, times)
+            for entrant in entrants:
+                with _within(f"controller {entrant.name!r}"):
+                    yield Arm(name, scenario, entrant.name, entrant.swept, _job(problem, entrant, algorithm), about)
 
 
 def read_study(source: PathLike | Table) -> tuple[list[Arm], list[int]]:
@@ -156,24 +210,15 @@ def read_study(source: PathLike | Table) -> tuple[list[Arm], list[int]]:
     if isinstance(source, dict):
         study, folder, place = source, Path(), "The study"
     else:
-        study, folder, place = (
-            parse_toml(decode(read_bytes(source, MOST_BYTES), source), source),
-            Path(source).parent,
-            str(source),
-        )
+        study = parse_toml(decode(read_bytes(source, MOST_BYTES), source), source)
+        folder, place = Path(source).parent, str(source)
     with _within(place):
-        # Through JSON, as every job will go: arrays become lists, and paths and dates text.
-        study = json.loads(
-            json.dumps(
-                as_table(study, "the study", _KEYS),
-                default=lambda it: it.tolist() if hasattr(it, "tolist") else str(it),
-            )
-        )
+        study = {key: value for key, value in as_table(study, "the study", _KEYS).items() if value is not None}
         if missing := [key for key in ("plants", "steps", "seeds", "controllers") if key not in study]:
             raise InputError(f"It needs {', '.join(missing)}. Keys at the top must come before the first [table].")
         if study.get("format_version", 1) != 1:
             raise InputError(
                 f"Its format_version is {study['format_version']}; this release reads 1. Upgrade cvx-adapton."
             )
-        seeds = _seeds(study["seeds"])
+        seeds = _seeds(_plain(study["seeds"]))
         return list(_arms(study, folder, len(seeds))), seeds

@@ -3,63 +3,91 @@
 from collections.abc import Generator
 from concurrent.futures import BrokenExecutor, as_completed
 
+import cloudpickle
+
+from .. import online
 from .._errors import InputError
 from .jobs import Job, Record, record_of, run_job
+from .recipes import LEARNERS, Table
 
+IDLE_SECONDS = 5  # after which a worker whose study was killed goes too
+CONNECT_SECONDS = 10
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_MOMENT: Table = {"plant": {"A": 0.5, "B": 1, "C": 1}, "loss": {}, "noise": {}, "set": {"length": 1, "radius": 1e6}}
+_MOMENT |= {"controller": {"kind": "known-model"}, "times": [100], "seed": 0}
 
 
-def _warm_cache(jobs: list[Job]) -> None:
-    """Compile here once, on a moment's work, so that the workers do not each do it."""
-    if learners := [job for job in jobs if job["controller"]["kind"] not in ("no-control", "lqg", "fixed")]:
-        run_job(
-            learners[0] | {"times": [100], "controller": {"kind": "known-model"}, "set": {"length": 1, "radius": 1e6}}
-        )
+def _packed(jobs: list[Job]) -> list[dict[str, bytes]]:
+    """Each job's objects, for this study's own workers. What a script or notebook defines travels with its code."""
+    packs: dict[int, bytes] = {}
+    for name, it in (item for job in jobs for item in job.objects.items()):
+        try:
+            packs[id(it)] = packs.get(id(it)) or cloudpickle.dumps(it)
+        except Exception as error:  # any object may refuse in its own way
+            raise InputError(
+                f"The {name} cannot be sent to another process ({error}). Open files, locks and solved problems "
+                "belong inside the factory. Or use workers=1."
+            ) from None
+    return [{name: packs[id(it)] for name, it in job.objects.items()} for job in jobs]
 
 
-def locally(jobs: list[Job], workers: int) -> Generator[Record]:
+def _run_packed(settings: Table, packs: dict[str, bytes]) -> Record:
+    try:
+        objects = {name: cloudpickle.loads(pack) for name, pack in packs.items()}
+    except Exception as error:
+        return record_of(Job(settings), "crashed", f"{error!r}. Install what the study imports on every worker.")
+    return run_job(Job(settings, objects))
+
+
+def locally(jobs: list[Job], workers: int) -> Generator[tuple[Job, Record]]:
     """In so many processes; with one, in this process."""
     from loky import ProcessPoolExecutor
 
     if workers == 1 or len(jobs) < 2:
-        yield from map(run_job, jobs)
+        yield from ((job, run_job(job)) for job in jobs)
         return
-    _warm_cache(jobs)
+    packs = _packed(jobs)
+    if any(job.settings["controller"].get("kind") in LEARNERS for job in jobs):
+        run_job(Job(_MOMENT).with_algorithm(online.ALGORITHM_VERSION))  # compile once, not in each worker
     left, size = dict(enumerate(jobs)), min(workers, len(jobs))
     while left:
         # A dead process takes its pool with it. The first job left then runs alone, to show if it is the cause.
         batch = list(left) if size > 1 else [next(iter(left))]
-        pool, broken = ProcessPoolExecutor(size, timeout=5, env=_ONE_THREAD), False
+        pool, broken = ProcessPoolExecutor(size, timeout=IDLE_SECONDS, env=_ONE_THREAD), False
         try:
-            futures = {pool.submit(run_job, left[index]): index for index in batch}
+            futures = {pool.submit(_run_packed, left[index].settings, packs[index]): index for index in batch}
             for future in as_completed(futures):
                 record = future.result()
-                del left[futures[future]]
-                yield record
+                yield left.pop(futures[future]), record
         except BrokenExecutor:
             broken = True
         finally:
             pool.shutdown(kill_workers=bool(left))
         if broken and size == 1:
-            yield record_of(left.pop(batch[0]), "crashed", "Its process died, perhaps for lack of memory.")
+            job = left.pop(batch[0])
+            yield job, record_of(job, "crashed", "Its process died, perhaps for lack of memory.")
         size = 1 if broken else min(workers, len(left))
 
 
-def on_cluster(jobs: list[Job], address: str) -> Generator[Record]:
+def on_cluster(jobs: list[Job], address: str) -> Generator[tuple[Job, Record]]:
     """On a Dask cluster, whose scheduler gives a dead worker's jobs to the others."""
     try:
         import distributed
     except ImportError:
         raise InputError('A scheduler needs Dask. Install the "dask" extra: pip install ".[dask]".') from None
+    packs = _packed(jobs)
     try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address} ({error}). Start one with: dask scheduler.") from None
     with client:
-        futures = {client.submit(run_job, job, pure=False): job for job in jobs}
+        futures = {
+            client.submit(_run_packed, job.settings, pack, pure=False): job
+            for job, pack in zip(jobs, packs, strict=True)
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 record = future.result()
             except Exception as error:  # it killed several workers, or they lack this package
                 record = record_of(futures[future], "crashed", repr(error))
-            yield record
+            yield futures[future], record

@@ -27,7 +27,7 @@ def reused(study, folder):
 def test_rows_equal_simulate_and_regret(tmp_path):
     (plant, loss, ball), noise = oscillator(), {"amplitude": 0.5, "period": 30}
     parts = {"loss": {"R": 0.3}, "set": {"length": 12, "radius": 4, "learner_length": 14, "r": 0.5}}
-    ca.run_study(SMALL | parts | {"noise": {"kind": "sinusoid", **noise}}, tmp_path, workers=1)
+    ca.run_study(SMALL | parts | {"noise": {"kind": "sinusoid", **noise}}, tmp_path, workers=1, figures=False)
     with (tmp_path / "results.csv").open() as stream:
         rows = [row for row in csv.DictReader(stream) if row["seed"] == "1"]
     run = ca.simulate(plant, ca.AdaptOn(ball.expand(14, 0.5)), loss, 2_000, seed=1, noise=ca.Noise.sinusoid(**noise))
@@ -35,7 +35,6 @@ def test_rows_equal_simulate_and_regret(tmp_path):
     assert list(rows[0])[:6] == ["plant", "controller", "seed", "t", "regret_vs_hindsight", "regret_vs_lqg"]
     found = [[float(row[name]) for row in rows] for name in ("t", "regret_vs_hindsight", "regret_vs_lqg")]
     np.testing.assert_allclose(found, [curve.times, curve.vs_hindsight, curve.vs_lqg], rtol=1e-10)
-    assert {path.suffix for path in tmp_path.glob("regret-*")} == {".png", ".pdf"}
 
 
 def test_more_seeds_extend_and_changed_settings_never_reuse(tmp_path):
@@ -67,6 +66,7 @@ def test_sweeps_failures_absent_regret_and_odd_names(tmp_path):
     assert {row["status"] for row in result.failures} == {"diverged"} and "2 FAILED" in str(result)
     assert all(row["regret_vs_lqg"] is None for row in result.rows)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert {path.suffix for path in tmp_path.glob("out/regret-*")} == {".png", ".pdf"}
     assert f",'{name}," in (tmp_path / "out" / "results.csv").read_text()
 
 
@@ -92,6 +92,18 @@ def test_two_studies_on_one_folder(tmp_path):
         ({"loss": {"kind": "huber"}}, "length and radius"),
         ({"noise": {"kind": "step", "amplitude": 1}}, "needs at"),
         ({"sweep": {"warmup": [1]}}, "its own table"),
+        ({"sweep": {"steps": [1]}}, "list of steps"),
+        ({"steps": [500, 500]}, "different values"),
+        ({"controllers": {"a": {"kind": "adapton", "warmup": {"power": "1/0"}}}}, "fraction"),
+        ({"controllers": {"a": {"kind": "adapton", "warmup": {"power": 0.5, "scal": 3}}}}, "Did you mean 'scale'"),
+        ({"controllers": {"a": {"factory": "os.system", "version": "1"}}}, "never names code"),
+        ({"controllers": {"a": {"factory": print}}}, "needs a version"),
+        ({"controllers": {"a": {"factory": lambda problem: 0, "version": 1, "gain": 2}}}, "gain"),
+        ({"controllers": {"a": ca.NoControl(inputs=2, outputs=2)}}, '"factory": make'),
+        ({"set": ca.NormBall((2, 1, 1), 1.0)}, "this plant needs"),
+        ({"set": ca.QuadraticLoss()}, "cannot be this QuadraticLoss"),
+        ({"loss": ca.QuadraticLoss(), "sweep": {"loss.R": [1, 2]}}, "no keys to sweep"),
+        ({"algorithm_version": 99}, "limit"),
         ({"steps": 1e12}, "limit"),
         ({"seeds": 0}, "at least 1"),
     ],

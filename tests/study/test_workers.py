@@ -1,32 +1,27 @@
-"""Real processes, and a real Dask cluster on loopback."""
+"""Real processes, and a real Dask cluster on loopback. Starting one takes seconds, so each serves several checks."""
 
 import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import SimpleNamespace
 
-import psutil
+import numpy as np
 import pytest
 
 import cvx_adapton as ca
 
-STUDY = """
-plants = ["oscillator"]
-steps = 30_000
-seeds = 8
-[controllers.adapton]
-kind = "adapton"
-"""
+SCRIPT = Path(__file__).with_name("own_algorithm.py")
 
 
 @contextmanager
 def started(*words):
-    process = subprocess.Popen(
-        [sys.executable, "-m", *map(str, words)], start_new_session=True, stderr=subprocess.DEVNULL
-    )
+    process = subprocess.Popen([sys.executable, *map(str, words)], start_new_session=True, stderr=subprocess.DEVNULL)
     try:
         yield process
     finally:
@@ -35,59 +30,62 @@ def started(*words):
         process.wait()
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 180
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+@pytest.fixture(scope="module")
+def own():
+    """The script's definitions. As in a notebook, no other process can import them."""
+    names = {"__name__": "notebook"}
+    exec(compile(SCRIPT.read_text(), "<cell>", "exec"), names)
+    return SimpleNamespace(**names)
 
 
 @pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    """The file, and its results from one worker."""
+def rows(own, tmp_path_factory):
+    """From one worker."""
     folder = tmp_path_factory.mktemp("study")
-    (folder / "study.toml").write_text(STUDY)
-    ca.run_study(folder / "study.toml", folder, figures=False, workers=1)
-    return folder / "study.toml", (folder / "results.csv").read_text()
+    return ca.run_study(own.study(folder / "trap"), folder, figures=False, workers=1).rows
 
 
-def test_two_workers_give_the_same_results_after_a_kill_a_resume_and_a_dead_worker(study, tmp_path):
-    (path, expected), calls = study, []
-
-    def kill_a_worker(done, _):
-        calls.append(done)
-        if len(calls) == 3:
-            next(child for child in psutil.Process().children() if "LokyProcess" in " ".join(child.cmdline())).kill()
-
-    with started("cvx_adapton", "study", path, "--out", tmp_path, "--workers", 2):
-        wait_for(lambda: len(list(tmp_path.glob("runs/*.json"))) >= 2)
-    ca.run_study(path, tmp_path, figures=False, workers=2, progress=kill_a_worker)
-    assert calls[0] >= 2 and len(calls) > 3 and (tmp_path / "results.csv").read_text() == expected
+def test_one_worker_gives_the_rows_of_simulate(own, rows):
+    seed = int(np.random.SeedSequence(1, spawn_key=(3,)).generate_state(1)[0])
+    controller = own.make(SimpleNamespace(policy_set=own.SET, seed=seed))
+    run = ca.simulate(own.PLANT, controller, own.LOSS, 300, seed=1, noise=own.NOISE)
+    found = [row["regret_vs_hindsight"] for row in rows if (row["controller"], row["seed"]) == ("mine", 1)]
+    assert found == pytest.approx(ca.regret(run, own.SET, times=[100, 300]).vs_hindsight, rel=1e-10)
+    assert {row["status"] for row in rows} == {"ok"}
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(study, tmp_path):
-    local, contact = (
-        ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
-        tmp_path / "dask.json",
-    )
-    worker = ("dask", "worker", "--scheduler-file", contact, "--nthreads", 1, "--no-nanny", *local)
-    with (
-        started("dask", "scheduler", "--port", 0, "--scheduler-file", contact, *local),
-        started(*worker) as doomed,
-        started(*worker),
-    ):
-        wait_for(lambda: contact.exists() and contact.read_text().endswith("}"))
-        address = json.loads(contact.read_text())["address"]
-        ca.run_study(
-            study[0], tmp_path, figures=False, scheduler=address, progress=lambda done, _: done == 2 and doomed.kill()
-        )
-        assert doomed.wait() == -signal.SIGKILL
-    assert (tmp_path / "results.csv").read_text() == study[1]
+@pytest.mark.filterwarnings("error::cvx_adapton.AdaptOnWarning")
+def test_so_do_two_after_a_kill_a_resume_and_a_dead_worker(own, rows, tmp_path):
+    with started(SCRIPT, tmp_path) as script:
+        assert script.wait(180) == -signal.SIGKILL
+    (trap := tmp_path / "trap").touch()
+    done = []
+    result = ca.run_study(own.study(trap), tmp_path, figures=False, workers=2, progress=lambda n, _: done.append(n))
+    assert done == [2, 3, 4] and not trap.exists() and result.rows == rows
+
+
+def test_so_does_a_dask_cluster_that_loses_a_worker(own, rows, tmp_path):
+    from distributed import LocalCluster
+
+    (trap := tmp_path / "trap").touch()
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        worker = ("-m", "dask", "worker", cluster.scheduler_address, "--nthreads", 1, "--no-nanny", *local)
+        with started(*worker), started(*worker):
+            result = ca.run_study(own.study(trap), tmp_path, figures=False, scheduler=cluster.scheduler_address)
+    assert not trap.exists() and result.rows == rows
+
+
+def test_what_cannot_travel_is_refused_before_a_process_starts(own, tmp_path):
+    with pytest.raises(ca.InputError, match=r"factory cannot be sent.*workers=1"):
+        ca.run_study(own.study(threading.Lock()), tmp_path, workers=2)
 
 
 def test_ctrl_c_stops_a_run_and_keeps_the_finished_seeds(tmp_path):
-    with started("cvx_adapton", "run", "--steps", 300_000, "--seeds", 10_000, "--out", tmp_path) as process:
-        wait_for((tmp_path / "run.json").exists)
+    with started("-m", "cvx_adapton", "run", "--steps", 20_000, "--seeds", 10_000, "--out", tmp_path) as process:
+        while not (tmp_path / "run.json").exists():
+            assert process.poll() is None
+            time.sleep(0.01)
         process.send_signal(signal.SIGINT)
         assert process.wait(60) != 0
     assert json.loads((tmp_path / "run.json").read_text())["seeds"][0] == 0

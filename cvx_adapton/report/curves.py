@@ -1,0 +1,61 @@
+"""Regret and cost against time, on axes that the caller may supply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from .._checks import Array
+from ..evaluation.regret import Regret
+from ..evaluation.simulate import Run
+from ..online.learner import Learner
+from .style import COLOURS, REFERENCE, band, given_or_new, regret_scale
+
+_STRETCHES = 60  # enough to follow the warm-up, and few enough that late ones average the noise away
+
+
+def draw_regrets(
+    axis: Axes, times: ArrayLike, curves: Mapping[str, Array | None], no_control: Array | None, limit: float | None
+) -> None:
+    """Each of ``curves`` has one row per seed. One that is None keeps its colour, so that panels agree."""
+    for index, (label, curve) in enumerate(curves.items()):
+        if curve is not None:
+            band(axis, times, np.atleast_2d(curve), index, label)
+    if no_control is not None:
+        axis.plot(times, np.atleast_2d(no_control).mean(axis=0), "--", label="no control", **REFERENCE)
+    if limit:
+        axis.plot(times, limit * np.sqrt(times), "-.", label=f"c√T, c = {limit:.3g}", **REFERENCE)
+    regret_scale(axis)
+
+
+def draw_regret(curve: Regret, ax: Axes | None = None) -> Axes:
+    """Both regrets, beside that of no control and the c√T that exploring must cost."""
+    axis = given_or_new(ax)
+    curves = {"against M⋆": curve.vs_hindsight, "against LQG": curve.vs_lqg}
+    draw_regrets(axis, curve.times, curves, curve.no_control, curve.limit)
+    axis.set_ylabel("regret")
+    axis.legend(fontsize="small")
+    return axis
+
+
+def draw_run(run: Run, ax: Axes | None = None) -> Axes:
+    """The cost per step, averaged over ever longer stretches, with the end of the warm-up and the guard's actions."""
+    axis, steps = given_or_new(ax), len(run.cost)
+    ends = np.unique(np.rint(np.geomspace(steps, min(steps, 10), _STRETCHES)).astype(int))
+    means = np.add.reduceat(run.cost, np.r_[0, ends[:-1]]) / np.diff(ends, prepend=0)
+    axis.stairs(means, np.r_[1, ends], baseline=None, color=COLOURS[0], linewidth=1.5, label="cost")
+    if isinstance(run.controller, Learner):
+        draw_events(axis, run.controller.warmup, [event.time for event in run.controller.interventions])
+    axis.set(xscale="log", xlabel="steps", ylabel="cost per step")
+    axis.legend(fontsize="small")
+    return axis
+
+
+def draw_events(axis: Axes, warmup: float | None, interventions: list[int]) -> None:
+    if warmup:
+        axis.axvline(warmup, color="grey", linestyle=":", label="warm-up ends")
+    for index, time in enumerate(interventions):
+        axis.axvline(time, color=COLOURS[3], linewidth=0.7, label=None if index else "guard stepped in")

@@ -1,0 +1,63 @@
+"""A user's own algorithm in a study: a function that makes a controller from what a learner may know."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..convex.sets import PolicySet
+from ..online.fixed import FixedController
+from ..online.learner import Learner
+from ..systems.ldc import LDC
+from .recipes import Setting, Table
+
+_SEED_STREAM = 3  # streams 0 to 2 of a run's seed are its noise and the built-in learners' draws
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a factory is told. It holds neither the plant, nor the noise, nor the horizon."""
+
+    inputs: int
+    outputs: int
+    policy_set: PolicySet
+    seed: int
+    """For the controller's own random draws. It differs between runs, and from the seed of the noise."""
+    stabiliser: LDC | None
+    """The controller that "no control" and the set's policies refer to. ``act`` still returns the whole input."""
+
+
+def own_seed(seed: int) -> int:
+    return int(np.random.SeedSequence(seed, spawn_key=(_SEED_STREAM,)).generate_state(1)[0])
+
+
+def factory_settings(name: str, factory: Any, table: Table) -> Table:
+    """What a factory's runs are stored under. The factory is checked but not called."""
+    options = dict(table)
+    if not callable(factory):
+        raise InputError(
+            f"factory must be a Python function or class, not {factory!r}. A study file never names code: "
+            "give run_study a dictionary."
+        )
+    if not isinstance(version := options.pop("version", None), str | int | float):
+        raise InputError('A factory needs a version, such as "version": "1". Change it whenever the algorithm changes.')
+    try:
+        inspect.signature(factory).bind(None, **options)
+    except TypeError as error:
+        raise InputError(f"The factory is called as factory(problem, **options), which fails: {error}.") from None
+    except ValueError:  # compiled code may show no signature
+        pass
+    return {"factory": name, "version": str(version), "options": options}
+
+
+def made_by(factory: Callable[..., Any], options: Table, setting: Setting, seed: int) -> Any:
+    problem = Problem(setting.plant.inputs, setting.plant.outputs, setting.playable, own_seed(seed), setting.stabiliser)
+    made = factory(problem, **options)
+    if isinstance(made, Learner | FixedController | type) or not (hasattr(made, "act") and hasattr(made, "learn")):
+        return made
+    # Its other attributes are its own affair, even if they are called policy, epochs or stabiliser.
+    return SimpleNamespace(act=made.act, learn=made.learn)

@@ -1,0 +1,49 @@
+"""What a study shows its reader: a table for each problem, notes, and the comparisons that its figures draw."""
+
+from ..report.comparisons import Comparison, finished, rates_sheet, summary_sheet
+from ..report.runs import advice, falls_short
+from ..report.sheets import Sheet
+from .recipes import LEARNERS, make_controller
+from .results import Entry, Findings, Presentation
+
+FAILURES_SHOWN = 10  # the rest are in results.csv
+
+
+def present(found: Findings) -> Presentation:
+    sheets: list[Sheet] = []
+    for problem, group in found.problems.items():
+        title = f"{problem}: {group[0].arm.job.steps:,} steps; {group[0].arm.about}"
+        sheets.append(summary_sheet(title, {entry.arm.label: entry.row for entry in group}))
+    for problem, group in found.sweeps.items():
+        title = f"{problem}: growth of the final regret with the horizon T"
+        sheets.append(rates_sheet(title, {entry.arm.label: entry.row for entry in group}))
+    notes = ["Means ± standard errors over seeds; growth exponents with 95% intervals."]
+    notes += [note for group in found.problems.values() for entry in group if (note := _shortfall(entry))]
+    return Presentation(sheets, notes + failure_notes(found), comparisons(found))
+
+
+def failure_notes(found: Findings) -> list[str]:
+    return [
+        f"{row['status']}: {row['plant']}, {row['controller']}, seed {row['seed']}"
+        + (": " if row["step"] is None else f", step {row['step']}: ")
+        + row["message"]
+        for row in found.rows
+        if row["status"] != "ok"
+    ][:FAILURES_SHOWN]
+
+
+def comparisons(found: Findings) -> dict[str, Comparison]:
+    return {
+        problem: Comparison(problem, {entry.arm.label: entry.runs for entry in group}, None, clock)
+        for groups, clock in ((found.sweeps, "horizon T"), (found.problems, "steps"))
+        for problem, group in groups.items()
+    }
+
+
+def _shortfall(entry: Entry) -> str | None:
+    job, runs = entry.arm.job, finished(entry.runs)
+    if job.settings["controller"].get("kind") not in LEARNERS or not runs or not falls_short(runs):
+        return None
+    setting = job.setting()
+    learner = make_controller(job.settings["controller"], setting)
+    return f"On {entry.arm.problem}, {entry.arm.label} {advice(runs, setting.radius, learner.settings)}"
