@@ -1,33 +1,33 @@
-"""Measured logs: choosing columns, and reading time."""
+"""Measured logs: the chosen columns of a file or a frame, as evenly spaced samples."""
 
-import re
-import unicodedata
+from __future__ import annotations
+
+import os
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from .._checks import Array, unknown
+from .._checks import Array, choice
 from .._errors import AdaptOnWarning, InputError
-from .tables import Table, read_table
+from .clock import Clock, find_clock, read_clock
+from .endings import is_cut_short, rows_before_totals
+from .sources import read_tables
+from .spacing import Spacing, are_samples, runs_backwards, spacing
+from .tables import FEW_ROWS, Column, Table, counted
 from .text import PathLike
-
-Column = int | str
-_TIME_NAME = re.compile(
-    r"(t|time|times|timestamp|time stamp|date|datetime|date.time|zeit|temps|tiempo|seconds|secs)(_(m?s|sec|min|h))?"
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """The chosen columns of a log. NaN marks a gap."""
+    """The chosen columns of a log, oldest row first. NaN marks a gap."""
 
     y: Array
     u: Array
     dt: float | None
-    """The typical step of the time column, in its units (seconds for dates); None without one."""
+    """The typical step of the time column, in its units (seconds for dates and durations); None without one."""
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
     time: str | None = None
@@ -37,7 +37,7 @@ class Log:
 
 
 def read_log(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     inputs: Column | Sequence[Column],
     outputs: Column | Sequence[Column],
@@ -46,143 +46,88 @@ def read_log(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Log:
-    """Read a CSV, TSV or blank-separated log.
+    """Read a log from text (CSV, TSV or blank-separated), an .xlsx, .mat or .npz file, or a pandas frame.
+
+    The block of data is found by its shape. An `AdaptOnWarning` counts what is skipped, and names what is in doubt.
 
     Parameters
     ----------
     inputs, outputs
         Columns by name, or by number from 0. One string may list several, with commas.
     time
-        The time column. By default it is one that is named like time, holds dates, or comes first and rises in
-        even steps. Where it jumps, a row of NaN is put in, so that no window spans the jump.
+        The time column. By default it is one that holds dates, is named like time, or comes first and moves in
+        even steps. A row of NaN is put in for each of up to ten lost samples, and one for any other jump.
     decimal, encoding
         The decimal mark and the text encoding, where the file leaves them in doubt.
+    sheet
+        The sheet of a workbook, by name or by number from 0. By default it is the first that has the columns.
     """
-    table = read_table(path, decimal, encoding)
-    chosen_inputs, chosen_outputs = _columns(table, inputs), _columns(table, outputs)
-    chosen = chosen_outputs + chosen_inputs
-    if len(set(chosen)) < len(chosen):
-        raise InputError(f"Column {table.names[max(chosen, key=chosen.count)]!r} is chosen twice. Choose it once.")
-    rows = np.column_stack([table.numbers(column) for column in chosen])
-    clock = _find_clock(table, chosen) if time is None else _columns(table, time)[0]
-    dt, lines = None, np.array([table.line(row) for row in range(len(rows))])
-    if clock is not None:
-        dt, jumps = _sample_time(table, clock)
-        rows, lines = np.insert(rows, jumps, np.nan, axis=0), np.insert(lines, jumps, 0)
-    y, u = np.split(rows, [len(chosen_outputs)], axis=1)
-    y_names, u_names = (tuple(table.names[column] for column in group) for group in (chosen_outputs, chosen_inputs))
-    return Log(y, u, dt, y_names, u_names, None if clock is None else table.names[clock], lines)
+    if not isinstance(path, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"A log is the path of a file or a pandas DataFrame, not a {type(path).__name__}.")
+    tables = read_tables(path, choice(decimal, "decimal mark", ".,") if decimal else None, encoding, sheet)
+    table = _table_with(tables, [inputs, outputs] + [time] * (time is not None))
+    if table is None:
+        source = "The data frame" if isinstance(path, pd.DataFrame) else path
+        raise InputError(f"{source} has no rows with two or more numbers. Give each signal a column of its own.")
+    notes = list(table.notes)
+    log = _read(table, table.find(outputs), table.find(inputs), [] if time is None else table.find(time), notes)
+    for note in notes:
+        warnings.warn(f"{table.source}: {note}", AdaptOnWarning, stacklevel=2)
+    return log
 
 
-def _plain(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _bare(name: str) -> str:
-    """Without its unit in brackets."""
-    return re.sub(r"\s*[(\[].*[)\]]$", "", _plain(name))
-
-
-def _columns(table: Table, wanted: Column | Sequence[Column]) -> list[int]:
-    if isinstance(wanted, str):
-        wanted = [wanted] if wanted.strip() in table.names else wanted.split(",")
-    found = [_column(table, one) for one in ([wanted] if isinstance(wanted, int | np.integer) else wanted)]
-    if not found:
-        raise InputError("No column is chosen. Give names, or numbers from 0.")
-    return found
-
-
-def _column(table: Table, wanted: Column) -> int:
-    name = str(wanted).strip()
-    if re.fullmatch(r"-?\d+", name):
-        if not 0 <= int(name) < len(table.names):
-            raise InputError(f"There is no column {name}: {table.path} has columns 0 to {len(table.names) - 1}.")
-        return int(name)
-    for form in (str, _plain, _bare):
-        matches = [
-            index for index, known in enumerate(table.names) if form(known) == (name if form is str else _plain(name))
-        ]
-        if len(matches) > 1:
-            raise InputError(f"Columns {matches} of {table.path} are all called {name!r}. Choose by number.")
-        if matches:
-            return matches[0]
-    raise InputError(f"{table.path}: {unknown('column', name, table.names)} Numbers from 0 work too.")
-
-
-def _find_clock(table: Table, chosen: list[int]) -> int | None:
-    others = [column for column in range(len(table.names)) if column not in chosen]
-    dated = [column for column in others if table.holds_dates(column)]
-    if dated:  # of a date column and a time-of-day column, the one that changes most
-        return max(dated, key=lambda column: table.cells(column)[:1000].nunique())
-    for column in others:
-        named = _TIME_NAME.fullmatch(_bare(table.names[column]))
-        if named and _bare(table.names[column]) != "t":
-            return column
-        if named or (column == 0 and not table.has_header):
+def _table_with(tables: Iterator[Table], wanted: list[Column | Sequence[Column]]) -> Table | None:
+    """The first table that has the wanted columns, named by the row of its header that has them."""
+    refusal = None
+    for table in tables:
+        if refusal and len(table.lines) < FEW_ROWS:
+            continue
+        for row in range(len(table.headers) or 1):
+            named = replace(table, headers=table.headers[row:] + table.headers[:row])
             try:
-                steps = np.diff(table.numbers(column))
-            except InputError:
-                continue
-            if len(steps) and (steps > 0).all() and np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) > 0.9:
-                return column
+                for columns in wanted:
+                    named.find(columns)
+                return named
+            except InputError as error:
+                refusal = refusal or InputError(" ".join([str(error), *table.notes]))
+    if refusal:
+        raise refusal
     return None
 
 
-def _seconds(table: Table, column: int) -> Array:
-    """Dates as seconds. Of day-first and month-first readings, the one whose steps are even is taken."""
-    cells = table.cells(column).str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)
-    first = cells[cells != ""].iloc[0]
-    if re.fullmatch(r"\d+:\d\d(:\d\d)?(\.\d+)?", first):
-        spans = pd.to_timedelta(cells + ":00" * (first.count(":") == 1), errors="coerce")
-        seconds = spans.dt.total_seconds().to_numpy()
-        readings = [seconds + 86_400 * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -43_200)]  # midnight
+def _read(table: Table, outputs: list[int], inputs: list[int], time: list[int], notes: list[str]) -> Log:
+    chosen = outputs + inputs
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"Column {table.name(max(chosen, key=chosen.count))!r} is chosen twice. Choose it once.")
+    if is_cut_short(table, notes):
+        table = replace(table, cells=table.cells.iloc[:-1], lines=table.lines[:-1])
+    signals = np.column_stack([table.numbers(column, notes) for column in chosen])
+    if time:  # of a date and a time of day, the last
+        clock: Clock | None = read_clock(table, time[-1])
     else:
-        readings = []
-        for dayfirst in (False,) if re.match(r"\d{4}", first) else (False, True):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # pandas' remarks on the guesses made here
-                dates = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=True)
-                if (dates.isna() & (cells != "")).any():
-                    dates = pd.to_datetime(cells, dayfirst=dayfirst, errors="coerce", utc=True, format="mixed")
-            readings.append((dates - dates.min()).dt.total_seconds().to_numpy())
-
-    def faults(reading: Array) -> tuple[int, int]:
-        steps = np.diff(reading[~np.isnan(reading)])
-        return int(np.isnan(reading).sum()), int(
-            np.sum(np.abs(steps - np.median(steps)) > np.abs(np.median(steps)) / 4)
-        ) if len(steps) else 0
-
-    readings.sort(key=faults)
-    if (
-        len(readings) == 2
-        and faults(readings[0]) == faults(readings[1])
-        and not np.allclose(readings[0], readings[1], equal_nan=True)
-    ):
-        raise table.error(0, column, "could be day-first or month-first. Write dates as year-month-day")
-    unread = np.flatnonzero(np.isnan(readings[0]) & (cells != "").to_numpy())
-    if len(unread):
-        raise table.error(int(unread[0]), column, "is not a date or a time. Correct it")
-    return readings[0]
+        clock = find_clock(table, [column for column in range(table.width) if column not in chosen], notes)
+    notes += clock.notes if clock else []
+    rows, (dt, gaps) = _place(table, signals, clock, notes)
+    before = np.repeat(np.arange(len(rows)), gaps)
+    y, u = np.split(np.insert(signals[rows], before, np.nan, axis=0), [len(outputs)], axis=1)
+    name = table.name(clock.column) if clock and not clock.only_counts else None
+    y_names, u_names = (tuple(map(table.name, group)) for group in (outputs, inputs))
+    return Log(y, u, dt if name else None, y_names, u_names, name, np.insert(table.lines[rows], before, 0))
 
 
-def _sample_time(table: Table, column: int) -> tuple[float | None, Array]:
-    """The typical step, and the rows before which time jumps."""
-    times = _seconds(table, column) if table.holds_dates(column) else table.numbers(column)
-    rows = np.flatnonzero(~np.isnan(times))
-    steps, name = np.diff(times[rows]) / np.diff(rows), f"Time column {table.names[column]!r}"
-    typical = float(np.median(steps)) if len(steps) else 0.0
-    if typical < 0:
-        raise InputError(f"{name} of {table.path} runs backwards. Sort the rows from oldest to newest.")
-    if typical == 0 or np.mean(steps == 0) > 0.05:
-        warnings.warn(f"{name} is too coarse to give the sample time. Give dt yourself.", AdaptOnWarning, stacklevel=3)
-        return None, rows[:0]
-    jumps = (steps > 1.5 * typical) | (steps <= 0)
-    if jumps.any():
-        where = table.line(int(rows[1:][jumps][0]))
-        message = f"{name} jumps {jumps.sum()} times, first at line {where}. Each jump is treated as a gap."
-        warnings.warn(message, AdaptOnWarning, stacklevel=3)
-    dt = float(steps[~jumps].mean())
-    if (jitter := float(np.abs(steps[~jumps] / dt - 1).max())) > 0.01:
-        message = f"{name} has jitter of up to {jitter:.0%} of a step. The rows are taken as evenly spaced."
-        warnings.warn(message, AdaptOnWarning, stacklevel=3)
-    return float(f"{dt:.6g}"), rows[1:][jumps]
+def _place(table: Table, signals: Array, clock: Clock | None, notes: list[str]) -> tuple[Array, Spacing]:
+    """The rows that are samples, oldest first, and their spacing."""
+    lines, dt = table.lines, None
+    rows = np.arange(rows_before_totals(np.column_stack([signals, clock.times]) if clock else signals, lines, notes))
+    if clock:
+        name = f"{'Counter' if clock.only_counts else 'Time'} column {table.name(clock.column)!r}"
+        rows = rows[are_samples(clock.times[rows], lines[rows], name, notes)]
+        if runs_backwards(clock.times[rows]):
+            rows = rows[::-1]
+            notes.append(f"{name} runs backwards, so the rows are read in reverse order, oldest first.")
+        dt, gaps = spacing(clock.times[rows], lines[rows], name, notes)
+    if dt is None:  # nothing tells whether samples are missing where lines were skipped
+        gaps = np.append(0, np.diff(np.searchsorted(table.seams, lines[rows], side="right")) != 0)
+        if gaps.any():
+            notes.append(f"A gap is put in at {counted(gaps.sum(), 'place')} where other lines interrupt the data.")
+    return rows, Spacing(dt, gaps)

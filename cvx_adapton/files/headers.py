@@ -1,0 +1,87 @@
+"""The rows of names and units above a block of data."""
+
+import re
+from collections.abc import Sequence
+
+from .cells import NUMBER, WORD, kind
+from .lines import BLANK, COMMENT, Lines, split
+from .tables import plain
+from .timenames import is_time_name
+
+_MOST_LINES = 60  # between the names and the data; some loggers list every channel's settings there
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[-%1]?|[mkµuMcd]?(s|V|A|W|m|g|N|Pa|Hz|J|K|l|L|bar)"
+    r"|(?i:sec(ond)?s?|min|h|deg.*|°.*|rad|rpm|psi|volts?|units?)|C|F|\S{1,5}/\S{1,4}"
+)
+
+
+def find_headers(lines: Lines, above: Sequence[int], widths: range) -> list[list[str]]:
+    """Of the lines ``above`` the data, the last group that labels its columns; the likeliest names come first.
+
+    ``widths`` runs from the last column with values to the number of cells in a row.
+    """
+    rows: list[list[str]] = []
+    for line in reversed(above[-_MOST_LINES:]):
+        named = any(map(_are_names, rows))
+        row = _labels(lines, line, widths) if lines.pattern(line) != BLANK else None
+        is_prose = lines.pattern(line) == COMMENT or lines.separator == " "  # which may have any number of words
+        if named and (row is None or is_prose):
+            break
+        rows += [row] if row else []
+    return sorted(rows, key=_merit, reverse=True)
+
+
+def are_same(one: list[list[str]], other: list[list[str]]) -> bool:
+    """Whether two headers give the same names."""
+    first, second = ([list(map(plain, row)) for row in rows] for rows in (one, other))
+    return bool(first and second) and (first[0] in second or second[0] in first)
+
+
+def share_a_name(one: list[list[str]], other: list[list[str]]) -> bool:
+    return bool(one and other and set(one[0]) & set(other[0]) - {""})
+
+
+def is_plainly_names(row: list[str]) -> bool:
+    """Whether a row amid data is a header, unlike a sample whose cells all say ``Bad``."""
+    filled = list(filter(None, row))
+    return len(set(filled)) > 1 and all(kind(cell) == WORD for cell in filled)
+
+
+def _labels(lines: Lines, line: int, widths: range) -> list[str] | None:
+    """The line's cells, if it has words and a cell for each column."""
+    text, commented = lines.text[line], lines.pattern(line) == COMMENT
+    if commented:
+        text = text.lstrip("#%/ ")
+    options = [split(text, lines.separator)]
+    if commented or lines.separator == " ":  # names with units, with blanks of their own, or with commas
+        options += [
+            split(text, ","),
+            re.findall(r"\S+(?: ?[(\[].*?[)\]])?", text),
+            re.split(r"\s{2,}|\t", text.strip()),
+        ]
+    for row in options:
+        has_spare = len(row) > widths[-1] and lines.separator != " " and not commented
+        if (len(row) in widths or has_spare) and sum(map(bool, row)) > 1 and _has_labels(row):
+            while not row[-1]:
+                row.pop()
+            return row
+    return None
+
+
+def _has_labels(row: list[str]) -> bool:
+    """Whole numbers may name channels, but one word beside fractions is a setting or a spoilt sample."""
+    words = sum(kind(cell) != NUMBER and bool(re.search(r"[^\W\d]", cell)) for cell in row)
+    return words > any(kind(cell) == NUMBER and not cell.isdigit() for cell in row)
+
+
+def _are_units(row: list[str]) -> bool:
+    return sum(bool(_UNIT.fullmatch(cell)) for cell in row) > len(row) / 2
+
+
+def _are_names(row: list[str]) -> bool:
+    return not _are_units(row) and is_plainly_names(row)
+
+
+def _merit(row: list[str]) -> tuple[bool, int, bool]:
+    words = {cell for cell in row if kind(cell) == WORD}
+    return not _are_units(row) and len(words) > 1, len(words), any(map(is_time_name, row))

@@ -1,0 +1,62 @@
+"""Telling the kinds of log apart, by their content."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from .._errors import InputError
+from . import workbooks
+from .delimited import text_tables
+from .frames import array_tables, frame_table
+from .matrices import read_mapping, read_npz
+from .tables import Table
+from .text import PathLike, decode, read_bytes
+
+MOST_BYTES = 2**30
+_NOT_READ = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password. Save it as .xlsx without a password, or as CSV",
+    b"\x1f\x8b": "compressed. Unpack it",
+    b"PAR1\x15": "a Parquet file. Read it with pandas, and give the frame or save it as CSV",
+    b"\x89HDF": "an HDF5 file. Save the signals as CSV or .npz",
+    b"\x93NUMPY": "an .npy file. Save the array with numpy.savez",
+}
+
+
+def read_tables(
+    path: PathLike | pd.DataFrame, decimal: str | None, encoding: str | None, sheet: str | int | None
+) -> Iterator[Table]:
+    """The blocks of data in a log, the likeliest first."""
+    if isinstance(path, pd.DataFrame):
+        return iter([frame_table(path, decimal)] if path.size else [])
+    content, source = read_bytes(path, MOST_BYTES), str(path)
+    members = _members(content, source) if content.startswith(b"PK\x03\x04") else {}
+    if any(name.startswith("xl/") for name in members):
+        if sum(members.values()) > workbooks.MOST_BYTES:
+            limit = workbooks.MOST_BYTES // 2**20
+            raise InputError(f"{path} unpacks to more than the limit of {limit} MB. Save the sheet as CSV.")
+        return workbooks.workbook_tables(content, source, decimal, sheet)
+    if sheet is not None:
+        raise InputError(f"{path} is not an .xlsx workbook, so it has no sheet {sheet!r}. Leave the sheet out.")
+    if members:
+        if not all(name.endswith(".npy") for name in members):
+            raise InputError(f"{path} is an archive, but not .xlsx or .npz. Unpack it, or save it as .xlsx or CSV.")
+        return array_tables(read_npz(content, path, MOST_BYTES), source, decimal)
+    if Path(path).suffix.lower() == ".mat" or re.match(rb"MATLAB \d\.\d MAT-file", content):
+        return array_tables(read_mapping(path), source, decimal)
+    for start, remedy in _NOT_READ.items():
+        if content.startswith(start):
+            raise InputError(f"{path} is {remedy}.")
+    return text_tables(decode(content, path, encoding), source, decimal)
+
+
+def _members(content: bytes, source: str) -> dict[str, int]:
+    """The files in an archive, with their unpacked sizes."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            return {entry.filename: entry.file_size for entry in archive.infolist()}
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        raise InputError(f"{source} is truncated or damaged ({error}). Use an intact copy.") from None

@@ -1,0 +1,82 @@
+"""From the times of a log's rows to its sample time, and to the places where samples are missing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .tables import counted
+
+JUMP = 1.5  # steps: a longer one is nearer to two steps than to one
+MOST_LOST = 10  # samples in a row that are filled in; after more, little is known of the state
+_WHOLE = 0.25  # how far a jump may be from a whole number of steps
+_REPEATS = 0.05  # the share of repeated stamps above which the clock is coarser than the samples
+_OFTEN = 0.1  # the share of long steps from which they may come from rounded stamps
+_JITTER = 0.01  # less does not show in a model
+
+
+class Spacing(NamedTuple):
+    dt: float | None
+    gaps: Array
+    """How many rows of NaN go before each row."""
+
+
+def runs_backwards(times: Array) -> bool:
+    return bool(np.sign(np.diff(times[~np.isnan(times)])).sum() < 0)
+
+
+def are_samples(times: Array, lines: Array, name: str, notes: list[str]) -> Array:
+    """Which rows to keep: one without a time is a sample only where the times around it leave room."""
+    rows, kept = np.flatnonzero(~np.isnan(times)), np.ones(len(times), bool)
+    if len(rows) in (0, 1, len(times)):
+        return kept
+    apart, spans = np.diff(rows), np.abs(np.diff(times[rows]))
+    usual = np.median(spans / apart)
+    for at in np.flatnonzero((apart > 1) & (spans < JUMP * usual)):
+        kept[rows[at] + 1 : rows[at + 1]] = False
+    kept[rows[-1] + int(np.median(apart)) :] = False
+    if not kept.all():
+        notes.append(f"Skipped {counted((~kept).sum(), 'row')} without a time, from line {lines[~kept][0]}.")
+    if rows[0] >= np.median(apart):
+        notes.append(f"{name} starts only at line {lines[rows[0]]}. The rows above it are taken as samples too.")
+    return kept
+
+
+def spacing(times: Array, lines: Array, name: str, notes: list[str]) -> Spacing:
+    """The sample time and the gaps of rows that run forwards in time."""
+    rows, gaps = np.flatnonzero(~np.isnan(times)), np.zeros(len(times), int)
+    apart = np.diff(rows)
+    steps = np.diff(times[rows]) / apart
+    if not len(steps) or np.median(steps) <= 0 or np.mean(steps == 0) > _REPEATS:
+        notes.append(f"{name} is too coarse to give the sample time. Give dt yourself.")
+        return Spacing(None, gaps)
+    jumps = _jumps(steps, apart)
+    dt = float(steps[~jumps].mean())
+    excess = (steps / dt - 1) * apart
+    lost = np.round(excess)
+    is_short = jumps & (lost >= 1) & (lost <= MOST_LOST) & (np.abs(excess - lost) < _WHOLE)
+    is_long = jumps & ~is_short
+    gaps[rows[1:]] = np.where(is_short, lost, is_long)
+    if is_short.any():
+        notes.append(
+            f"{name} jumps over {counted(int(lost[is_short].sum()), 'lost sample')}, first at line "
+            f"{lines[rows[1:][is_short][0]]}. A gap stands for each."
+        )
+    if is_long.any():
+        where = lines[rows[1:][is_long][0]]
+        notes.append(f"{name} jumps {is_long.sum()} times, first at line {where}. Each jump is treated as a gap.")
+    if (jitter := float(np.abs(steps[~jumps] / dt - 1).max())) > _JITTER:
+        notes.append(f"{name} has jitter of up to {jitter:.0%} of a step. The rows are taken as evenly spaced.")
+    return Spacing(float(f"{dt:.6g}"), gaps)
+
+
+def _jumps(steps: Array, apart: Array) -> Array:
+    """Steps that are too long or not forwards, but for those that come from a late or a rounded stamp."""
+    usual = np.quantile(steps, 0.5, method="lower")
+    usual = usual if usual > 0 else np.median(steps)
+    long = (steps / usual - 1) * apart > JUMP - 1
+    long[:-1] &= (steps[1:] <= 0) | (steps[:-1] + steps[1:] > (1 + JUMP) * usual)  # unless the next step catches up
+    drift = np.cumsum(steps - steps.mean())
+    if long.mean() > _OFTEN and np.ptp(drift) < JUMP * usual:
+        long[:] = False
+    return long | (steps <= 0)
