@@ -12,14 +12,15 @@ from .._checks import Array, numbers, positive
 from .._errors import InputError
 
 RATES = {"logarithmic": 0.0, "√T": 0.5, "linear": 1.0}
+RULES_OUT = "rules out"
 NEAR = 0.15  # a rate is named only if the whole interval is this near it: T^(2/3) must not pass for √T
 BEND = 0.5  # by about this much the exponent moves between the halves when log T plus T passes for √T
 WINDOW = 100  # by default the fit covers the last two decades, where the warm-up has least effect
 LEAST_SPAN = 4  # over fewer than two doublings, all powers look alike
 STRICTER = 5  # the error rate is divided by this in tests that are made beside the interval's own
 
-_SPACING = 0.01
-_GRID = np.arange(-100, 201) / 100
+_GRID = np.arange(-100, 201) / 100  # the exponents that are tried
+_SPACING = _GRID[1] - _GRID[0]
 _NUDGE = 1e-3  # of the exponent, for a derivative
 
 
@@ -70,6 +71,18 @@ def growth(times: ArrayLike, curves: ArrayLike, *, start: float | None = None, c
     if len(t) < 3 or t[0] > 1 / LEAST_SPAN:
         return Growth(None, None, None, "cannot tell: the horizon is too short")
     return _judged(_Increments.of(t, steps), confidence)
+
+
+def log_slope(times: ArrayLike, curves: Array) -> tuple[float, float] | None:
+    """The slope of the mean curve on logarithmic axes, constant included, and its 95% margin by the jackknife.
+
+    None for one seed or one time, or unless the mean stays positive whichever seed is left out.
+    """
+    total, seeds = curves.sum(axis=0), len(curves)
+    if min(curves.shape) < 2 or (total - curves <= 0).any():
+        return None
+    slope, *without = np.polyfit(np.log(times), np.log(np.vstack([total, total - curves])).T, 1)[0]
+    return float(slope), float(mean_and_margin((seeds - 1) * np.array(without))[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,5 +189,5 @@ def _verdict(low: float, high: float, increments: _Increments, confidence: float
         if tight and (straight or name == "linear"):  # no sum of slower rates can pass for the fastest
             return name
     sides = [f"below {low:.2f}"] * bool(low > _GRID[0]) + [f"above {high:.2f}"] * bool(high < _GRID[-1])
-    ruled_out = f"rules out exponents {' and '.join(sides)}" if sides else "rules out no exponent"
+    ruled_out = f"{RULES_OUT} exponents {' and '.join(sides)}" if sides else f"{RULES_OUT} no exponent"
     return ruled_out if high - low <= 2 * NEAR else f"cannot tell the rate; {ruled_out}"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._checks import Array
-from ..evaluation.growth import WINDOW, Growth, growth
+from ..evaluation.growth import RULES_OUT, WINDOW, Growth, growth, log_slope
 from ..evaluation.stream import Measurement
 from .curves import draw_regrets
 from .runs import mean_and_error, totals
@@ -83,9 +83,28 @@ def summary_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
     return Sheet(title, ["controller", "runs", *means.values(), "guard", "growth exponent vs M*"], lines)
 
 
+def slopes_row(seeds: Seeds) -> dict[str, Any]:
+    row: dict[str, Any] = {}
+    for rival in RIVALS:
+        curves = regrets(seeds, rival)
+        found = None if curves is None else log_slope(finished(seeds)[0].times, curves)
+        row[f"slope_vs_{rival}"], row[f"slope_vs_{rival}_margin"] = found or (None, None)
+    return row
+
+
 def rates_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
-    lines = [[label, _runs(row), *(_growth(row, rival) for rival in RIVALS)] for label, row in rows.items()]
-    return Sheet(title, ["controller", "seeds", "exponent of T vs M*", "exponent of T vs LQG"], lines)
+    """``rows`` are those of ``summary_row`` and ``slopes_row`` together."""
+    lines = [
+        [label, _runs(row), *(cell(row, rival) for rival in RIVALS for cell in (_slope, _growth))]
+        for label, row in rows.items()
+    ]
+    header = [f"{what} vs {rival}" for rival in ("M*", "LQG") for what in ("log-log slope", "exponent")]
+    return Sheet(title, ["controller", "seeds", *header], lines)
+
+
+def _slope(row: dict[str, Any], rival: str) -> str:
+    slope, margin = row[f"slope_vs_{rival}"], row[f"slope_vs_{rival}_margin"]
+    return "-" if slope is None else f"{slope:.2f} [{slope - margin:.2f}, {slope + margin:.2f}]"
 
 
 def _runs(row: dict[str, Any]) -> str:
@@ -93,7 +112,9 @@ def _runs(row: dict[str, Any]) -> str:
 
 
 def _growth(row: dict[str, Any], rival: str) -> str:
-    return str(Growth(*(row[f"growth_vs_{rival}_{name}"] for name in ("exponent", "low", "high", "verdict"))))
+    """Without the words that only repeat the interval."""
+    rate = Growth(*(row[f"growth_vs_{rival}_{name}"] for name in ("exponent", "low", "high", "verdict")))
+    return str(rate).partition(RULES_OUT)[0].rstrip("; ") or "-"
 
 
 def across_horizons(horizons: Sequence[Seeds]) -> Seeds:

@@ -17,7 +17,8 @@ def present(found: Findings) -> Presentation:
     for problem, group in found.sweeps.items():
         title = f"{problem}: growth of the final regret with the horizon T"
         sheets.append(rates_sheet(title, {entry.arm.label: entry.row for entry in group}))
-    notes = ["Means ± standard errors over seeds; growth exponents with 95% intervals."]
+    notes = ["Means ± standard errors over seeds; growth exponents with 95% intervals. Those outside are ruled out."]
+    notes += ["A log-log slope includes the regret's constant, and an exponent does not."] * bool(found.sweeps)
     notes += [note for group in found.problems.values() for entry in group if (note := _shortfall(entry))]
     return Presentation(sheets, notes + failure_notes(found), comparisons(found))
 

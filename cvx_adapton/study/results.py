@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from .._checks import choice
 from .._errors import InputError
-from ..report.comparisons import VIEWS, Comparison, Seeds, across_horizons, summary_row
+from ..report.comparisons import VIEWS, Comparison, Seeds, across_horizons, slopes_row, summary_row
 from ..report.runs import curve_rows
 from ..report.sheets import Sheet
 from ..report.style import given_or_new
@@ -126,7 +126,8 @@ def collect(arms: list[Arm], seeds: list[int], records: dict[str, Record]) -> Fi
     for (problem, _), entries in horizons.items():
         # Every horizon has had its own warm-up, so none is left out of the fit.
         runs_to_ends = across_horizons([entry.runs for entry in entries])
-        _enter(found.sweeps.setdefault(problem, []), entries[-1].arm, runs_to_ends, start=0)
+        joined = _enter(found.sweeps.setdefault(problem, []), entries[-1].arm, runs_to_ends, start=0)
+        joined.row.update(slopes_row(runs_to_ends))
     return found
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cvx_adapton as ca
+from cvx_adapton.evaluation.growth import log_slope
 
 TIMES = np.geomspace(100, 1e6, 30)
 SHAPES = {"logarithmic": (0, 300 * np.log(TIMES)), "√T": (0.5, 3 * TIMES**0.5), "linear": (1, 0.003 * TIMES)}
@@ -96,3 +97,10 @@ def test_curves_without_noise_at_any_scale_and_on_even_times():
         for scale in (1e-200, 1e200):
             assert ca.growth(times, scale * np.tile(times**0.5, (3, 1))).verdict == "√T"
     assert "no growth" in ca.growth(TIMES, np.ones((3, 30))).verdict
+
+
+def test_the_interval_of_a_slope_covers_it():
+    rng, times = np.random.default_rng(0), np.array([1e3, 1e4, 1e5])
+    found = [log_slope(times, times**0.6 * rng.gamma(4, 1, (8, 3))) for _ in range(400)]
+    assert 0.92 <= np.mean([abs(slope - 0.6) <= margin for slope, margin in found]) <= 0.98
+    assert log_slope(times, np.array([[1.0, 2, -1], [1, 2, 3]])) is None

@@ -42,6 +42,7 @@ def test_a_sweep_of_the_horizon_recovers_the_exponents(result):
     for row, power in zip(result.rates, (1 / 2, 2 / 3), strict=True):
         low, high = row["growth_vs_lqg_low"], row["growth_vs_lqg_high"]
         assert low <= power <= high and high - low < 0.35
+        assert abs(row["slope_vs_lqg"] - power) <= row["slope_vs_lqg_margin"] < 0.1
 
 
 def test_the_frame_is_tidy(result):
