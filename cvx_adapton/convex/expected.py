@@ -1,6 +1,7 @@
 """The expected cost of a policy as a quadratic in its taps, from a plant's impulse responses."""
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from .._checks import Array
 from .quadratic import Quadratic
@@ -9,49 +10,72 @@ from .quadratic import Quadratic
 class Spectra:
     """Frequency responses on a grid so fine that their products give correlations with no wrap-around.
 
-    ``markov`` is the plant's impulse response, and ``noise`` that of nature's output to unit white noise.
-    Policies have ``length`` taps, and ``spare`` makes room for the lags of further factors.
+    ``markov`` is the impulse response from a policy's output to what it reads, and ``noise`` that of nature's output
+    to unit white noise. Policies have ``length`` taps, and ``spare`` makes room for the lags of further factors.
+    Behind a stabiliser, ``to_signals`` is the impulse response from ``(η, v)`` to ``(y, u)``. For feedforward taps,
+    ``reference`` is that of the reference to a white noise of its own; y then stands for the tracking error.
     """
 
-    def __init__(self, markov: Array, noise: Array, length: int, spare: int = 0) -> None:
-        (self.outputs, self.inputs), self.length = markov.shape[1:], length
-        self.size = 1 << (len(markov) + len(noise) + length + spare).bit_length()
-        G, self.noise = self.forward(markov), self.forward(noise)
-        self.response = np.concatenate([G, np.tile(np.eye(self.inputs), (len(G), 1, 1))], axis=1)
-        """From the input to ``(y, u)``."""
-        self.nature = self.noise @ adjoint(self.noise)
-        """The spectrum of nature's output."""
+    def __init__(
+        self,
+        markov: Array,
+        noise: Array,
+        length: int,
+        spare: int = 0,
+        *,
+        to_signals: Array | None = None,
+        reference: Array | None = None,
+    ) -> None:
+        (m, p), self.length = markov.shape[1:], length
+        to_signals = np.eye(m + p)[None] if to_signals is None else to_signals
+        reference = np.zeros((1, 0, 0)) if reference is None else reference
+        longest = len(markov) + len(to_signals) + max(len(noise), len(reference))
+        self.size = 2 * next_fast_len((longest + length + spare) // 2 + 1, real=True)
+        G, N, filtered, r = (self.forward(series) for series in (markov, noise, to_signals, reference))
+        self.response = filtered[..., :m] @ G + filtered[..., m:]
+        """From the policy's output to ``(y, u)``."""
+        self.sources = np.zeros((len(G), m + r.shape[1], N.shape[2] + r.shape[2]), complex)
+        """From the white noises to what the policy reads."""
+        self.sources[:, :m, : N.shape[2]], self.sources[:, m:, N.shape[2] :] = N, r
+        self._disturbed = filtered[..., :m] @ N
+        self.idle = np.concatenate([self._disturbed, -np.eye(m + p, r.shape[1]) @ r], axis=2)
+        """From them to ``(y, u)`` under the policy zero."""
+        self._source_spectrum = self.sources @ adjoint(self.sources)
 
     def forward(self, series: Array) -> Array:
-        return np.fft.rfft(series, self.size, axis=0)
+        return rfft(series, self.size, axis=0)
 
     def backward(self, spectrum: Array) -> Array:
-        return np.fft.irfft(spectrum, self.size, axis=0)
+        return irfft(spectrum, self.size, axis=0)
 
     def signals(self, policy: Array) -> Array:
-        """From unit white noise to ``(y, u)`` under ``policy``."""
-        return (np.eye(self.outputs + self.inputs, self.outputs) + self.response @ self.forward(policy)) @ self.noise
+        """From the white noises to ``(y, u)`` under ``policy``."""
+        return self.idle + self.response @ self.forward(policy) @ self.sources
 
     def noise_cost(self, weight: Array) -> Array:
-        """The cost of no control at each frequency."""
-        return np.einsum("ij,wji->w", weight[: self.outputs, : self.outputs], self.nature).real
+        """What the plant's own noise costs with no control, at each frequency."""
+        return _power(self._disturbed, weight)
 
     def hessian(self, input_weight: Array) -> Array:
-        """Of the cost ``uᴴ input_weight(ω) u``, averaged over frequency."""
-        p, m, lags = self.inputs, self.outputs, np.arange(self.length)
-        hessian = np.empty((self.length, p, m, self.length, p, m))
+        """Of the cost ``vᴴ input_weight(ω) v`` of the policy's output, averaged over frequency."""
+        p, q, lags = self.response.shape[2], self.sources.shape[1], np.arange(self.length)
+        hessian = np.empty((self.length, p, q, self.length, p, q))
         for i in range(p):
-            lagged = self.backward(np.einsum("wk,wlj->wjkl", input_weight[:, i], self.nature))
+            lagged = self.backward(np.einsum("wk,wlj->wjkl", input_weight[:, i], self._source_spectrum))
             hessian[:, i] = lagged[lags[:, None] - lags].transpose(0, 2, 1, 3, 4)
-        flat = hessian.reshape(self.length * p * m, -1)
+        flat = hessian.reshape(self.length * p * q, -1)
         return flat + flat.T
 
     def cost(self, weight: Array) -> Quadratic:
         """The average of ``(y, u)ᵀ weight (y, u)``."""
         weighted = adjoint(self.response) @ weight
-        linear = 2 * self.backward(weighted[:, :, : self.outputs] @ self.nature)[: self.length]
-        constant = float(self.backward(self.noise_cost(weight))[0])
+        linear = 2 * self.backward(weighted @ self.idle @ adjoint(self.sources))[: self.length]
+        constant = float(self.backward(_power(self.idle, weight))[0])
         return Quadratic(constant, linear.ravel(), self.hessian(weighted @ self.response))
+
+
+def _power(response: Array, weight: Array) -> Array:
+    return np.einsum("wik,wik->w", response.conj(), weight @ response).real
 
 
 def adjoint(matrices: Array) -> Array:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from .._checks import Array
-from .._errors import SolveError
+from .._errors import InputError, SolveError
+from ..systems.loop import Idle, Loop
 from ..systems.markov import square_root
 from ..systems.plant import Plant
 from ..systems.signals import Filter, LaggedSums, windows
 from .losses import Loss, TabledLoss, Times, rows_at
 from .quadratic import Best, Quadratic, best_for, certified_gap, minimise
-from .sets import PolicySet
+from .sets import PolicySet, as_set
 
 Nature = Callable[[int], Iterable[Array]]
 """Gives the first so many steps of nature's output, in pieces, as often as it is called."""
@@ -19,35 +20,48 @@ Nature = Callable[[int], Iterable[Array]]
 _CURVATURE_SAMPLES = 20_000
 
 
+def loss_reference(loss: Loss, plant: Plant) -> Array:
+    """The table from which feedforward taps read the reference."""
+    if not isinstance(loss, TabledLoss):
+        raise InputError(
+            "Feedforward taps need a reference, and a CustomLoss has none. Use QuadraticLoss or HuberLoss."
+        )
+    return loss.tables(plant.outputs, plant.inputs).reference
+
+
 class _Responses:
-    """What each entry of one tap adds to ``(y, u)``. Later taps add the same, delayed."""
+    """Turns nature's output into the signals ``(y, u)`` of the policy zero, and what each entry of one tap adds.
 
-    def __init__(self, plant: Plant) -> None:
-        self._m, self._p = plant.outputs, plant.inputs
-        C, D = (np.vstack([plant.C, np.zeros((self._p, plant.states))]), np.eye(self._m + self._p)[:, self._m :])
-        self._filters = [Filter(plant.A, plant.B[:, [i]], C, D[:, [i]]) for i in range(self._p) for _ in range(self._m)]
+    Later taps add the same, delayed.
+    """
 
-    def __call__(self, nature: Array) -> Array:
-        """``(T, outputs + inputs, inputs × outputs)``."""
-        return np.stack([passed(nature[:, [a % self._m]]) for a, passed in enumerate(self._filters)], axis=2)
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet) -> None:
+        (A, B, C, D), (_, p, sources), m = loop.driven, policy_set.shape, loop.plant.outputs
+        self._idle, self._time = Idle(loop), 0
+        self._reference = loss_reference(loss, loop.plant) if sources > m else np.zeros((1, 0))
+        self._filters = [(j, Filter(A, B[:, [i]], C[:-m], D[:-m, [i]])) for i in range(p) for j in range(sources)]
+
+    def __call__(self, nature: Array) -> tuple[Times, Array, Array]:
+        """The times, ``(T, outputs + inputs)`` and ``(T, outputs + inputs, entries)``."""
+        t, self._time = self._time + np.arange(len(nature)), self._time + len(nature)
+        sources = np.hstack([nature, self._reference[t % len(self._reference)]])
+        return t, self._idle(nature), np.stack([passed(sources[:, [j]]) for j, passed in self._filters], axis=2)
 
 
 class _Stretches:
     """Cuts nature's output into stretches ``(t, signals with no control, windows of the responses)``."""
 
-    def __init__(self, plant: Plant, length: int) -> None:
-        self._responses, self._length, self._time = _Responses(plant), length, 0
-        self._past = np.zeros((length - 1, plant.outputs + plant.inputs, plant.inputs * plant.outputs))
-        self._size = max(16, 2**19 // (length * self._past.shape[1] * self._past.shape[2]))
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet) -> None:
+        self._responses, (self._length, p, sources) = _Responses(loop, loss, policy_set), policy_set.shape
+        self._past = np.zeros((self._length - 1, loop.plant.outputs + p, p * sources))
+        self._size = max(16, 2**19 // (self._length * self._past.shape[1] * self._past.shape[2]))
 
     def __call__(self, nature: Array) -> Iterator[tuple[Times, Array, Array]]:
         for start in range(0, len(nature), self._size):
-            part = nature[start : start + self._size]
-            responses = np.concatenate([self._past, self._responses(part)])
-            self._past, self._time = responses[len(part) :], self._time + len(part)
-            idle = np.pad(part, ((0, 0), (0, responses.shape[1] - part.shape[1])))
-            features = windows(responses, self._length).reshape(*idle.shape, -1)
-            yield np.arange(self._time - len(part), self._time), idle, features
+            t, idle, responses = self._responses(nature[start : start + self._size])
+            responses = np.concatenate([self._past, responses])
+            self._past = responses[len(t) :]
+            yield t, idle, windows(responses, self._length).reshape(*idle.shape, -1)
 
 
 def _weighted_gram(features: Array, curvature: Array) -> Array:
@@ -61,8 +75,8 @@ class Comparator:
     ``add`` takes the next piece of nature's output, and ``best`` solves for all that was added.
     """
 
-    def __init__(self, plant: Plant, loss: Loss, policy_set: PolicySet) -> None:
-        self._plant, self._loss, self._set, self._steps = plant, loss, policy_set, 0
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet) -> None:
+        self._loop, self._loss, self._set, self._steps = loop, loss, policy_set, 0
 
     def add(self, nature: Array) -> None:
         self._steps += len(nature)
@@ -77,19 +91,17 @@ class Comparator:
 class _ConstantWeights(Comparator):
     """Lags are shifts, so the sums of lagged products of the responses hold the whole quadratic."""
 
-    def __init__(self, plant: Plant, loss: TabledLoss, policy_set: PolicySet, weight: Array) -> None:
-        super().__init__(plant, loss, policy_set)
-        self._responses, self._root = _Responses(plant), square_root(weight).T
-        self._reference = loss.tables(plant.outputs, plant.inputs).reference
-        self._sums = LaggedSums(policy_set.shape[0], plant.inputs * plant.outputs + 1, len(weight))
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet, weight: Array) -> None:
+        super().__init__(loop, loss, policy_set)
+        self._responses, self._root = _Responses(loop, loss, policy_set), square_root(weight).T
+        self._reference = loss_reference(loss, loop.plant)
+        self._sums = LaggedSums(policy_set.shape[0], int(np.prod(policy_set.shape[1:])) + 1, len(weight))
 
     def add(self, nature: Array) -> None:
         for start in range(0, len(nature), 4096):
-            part = nature[start : start + 4096]
-            error = part - rows_at(self._reference, self._sums.count + np.arange(len(part)))
-            responses = np.tensordot(self._root, self._responses(part), (1, 1))
-            idle = self._root[:, : part.shape[1]] @ error.T
-            self._sums.add(np.concatenate([responses, idle[..., None]], axis=2).swapaxes(0, 1))
+            t, error, responses = self._responses(nature[start : start + 4096])
+            error[:, : nature.shape[1]] -= rows_at(self._reference, t)
+            self._sums.add(self._root @ np.concatenate([responses, error[..., None]], axis=2))
 
     def _cost(self) -> Quadratic:
         gram, size = self._sums.gram(self._set.shape[0]), int(np.prod(self._set.shape))
@@ -100,15 +112,15 @@ class _ConstantWeights(Comparator):
 class _VaryingWeights(Comparator):
     """The same quadratic, summed step by step."""
 
-    def __init__(self, plant: Plant, loss: Loss, policy_set: PolicySet) -> None:
-        super().__init__(plant, loss, policy_set)
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet) -> None:
+        super().__init__(loop, loss, policy_set)
         size = int(np.prod(policy_set.shape))
-        self._stretches = _Stretches(plant, policy_set.shape[0])
+        self._stretches = _Stretches(loop, loss, policy_set)
         self._total = Quadratic(0.0, np.zeros(size), np.zeros((size, size)))
 
     def add(self, nature: Array) -> None:
         for t, idle, features in self._stretches(nature):
-            at = idle[:, : self._plant.outputs], idle[:, self._plant.outputs :], t
+            at = *np.hsplit(idle, [nature.shape[1]]), t
             self._total = Quadratic(
                 self._total.constant + self._loss.value(*at).sum(),
                 self._total.linear + np.tensordot(self._loss.gradient(*at), features),
@@ -122,13 +134,13 @@ class _VaryingWeights(Comparator):
 class _Smooth(Comparator):
     """A sequence of quadratic models with a line search. Each model takes one pass over the record."""
 
-    def __init__(self, plant: Plant, loss: Loss, policy_set: PolicySet, nature: Nature) -> None:
-        super().__init__(plant, loss, policy_set)
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet, nature: Nature) -> None:
+        super().__init__(loop, loss, policy_set)
         self._nature, self._start = nature, policy_set.project(np.zeros(policy_set.shape)).ravel()
 
     def _expand_at(self, x: Array) -> Quadratic:
         """The cost around x, in terms of the step. Value and gradient are exact; the curvature is sampled."""
-        stretches, m = _Stretches(self._plant, self._set.shape[0]), self._plant.outputs
+        stretches, m = _Stretches(self._loop, self._loss, self._set), self._loop.plant.outputs
         value, gradient, hessian = 0.0, np.zeros(len(x)), np.zeros((len(x), len(x)))
         rng, share = np.random.default_rng(0), min(1.0, max(_CURVATURE_SAMPLES, 50 * len(x)) / self._steps)
         for piece in self._nature(self._steps):
@@ -166,11 +178,13 @@ class _Smooth(Comparator):
         )
 
 
-def comparator(plant: Plant, loss: Loss, policy_set: PolicySet, nature: Nature) -> Comparator:
+def comparator(loop: Loop, loss: Loss, policy_set: PolicySet, nature: Nature) -> Comparator:
     """The quickest exact comparator for this loss. ``nature`` is used only if the loss is not quadratic."""
+    plant = loop.plant
+    as_set(policy_set, plant.inputs, plant.outputs, feedforward=True)
     if not isinstance(loss, TabledLoss) or loss.tables(plant.outputs, plant.inputs).huber[0]:
-        return _Smooth(plant, loss, policy_set, nature)
+        return _Smooth(loop, loss, policy_set, nature)
     weight = loss.constant_weight(plant.outputs, plant.inputs)
     if weight is None:
-        return _VaryingWeights(plant, loss, policy_set)
-    return _ConstantWeights(plant, loss, policy_set, weight)
+        return _VaryingWeights(loop, loss, policy_set)
+    return _ConstantWeights(loop, loss, policy_set, weight)

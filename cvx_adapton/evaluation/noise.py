@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array, choice, count, frozen, numbers, positive
 from .._errors import InputError
+from ..systems.loop import Loop
 from ..systems.lqg import kalman
 from ..systems.markov import square_root
 from ..systems.plant import Plant
@@ -93,8 +94,9 @@ def check_noise(noise: Any, plant: Plant, steps: int) -> None:
     noise.check(plant, steps)
 
 
-def nature_pieces(plant: Plant, seed: int, steps: int, noise: Noise | None = None) -> Iterator[Array]:
-    """The first ``steps`` of nature's output, in pieces."""
+def nature_pieces(loop: Loop, seed: int, steps: int, noise: Noise | None = None) -> Iterator[Array]:
+    """The first ``steps`` of nature's output, or behind a stabiliser of nature's η, in pieces."""
+    plant, (A, B, C, D) = loop.plant, loop.disturbed
     n, m = plant.states, plant.outputs
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(0,)))
     given = noise.values if noise and noise.kind == "arrays" else None
@@ -107,7 +109,7 @@ def nature_pieces(plant: Plant, seed: int, steps: int, noise: Noise | None = Non
             direction, into_state = np.zeros(n + m), noise.values["enters"] == "state"
             direction[slice(n) if into_state else slice(n, None)] = noise.values["amplitude"]
             sources = np.column_stack([sources, direction])
-    respond = Filter(plant.A, sources[:n], plant.C, sources[n:], start)
+    respond = Filter(A, B @ sources, C[-m:], D[-m:] @ sources, np.eye(len(A), n) @ (start * np.ones(n)))
     for first in range(0, steps, PIECE):
         last = min(first + PIECE, steps)
         if given:

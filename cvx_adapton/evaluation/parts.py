@@ -11,7 +11,7 @@ from ..convex.sets import PolicySet
 from ..online.adapton import AdaptOn
 from ..online.rivals import KnownModel
 from .optimum import lqg
-from .regret import as_run, best_in_hindsight, pieces_of
+from .regret import as_run, best_in_hindsight, loop_of, pieces_of
 from .rollout import Rollout
 from .simulate import Run
 
@@ -43,10 +43,12 @@ def regret_parts(run: Run, policy_set: PolicySet) -> RegretParts:
             f"regret_parts needs a run of AdaptOn, KnownModel or ExploreThenCommit, not of {type(agent).__name__}."
         )
     optimal, warmup = lqg(plant, run.loss).controller, agent.warmup or 0
-    twin = KnownModel(plant, agent.policy_set, **agent.settings | ({} if warmup else {"warmup": 0}))
+    twin = KnownModel(
+        plant, agent.policy_set, stabiliser=agent.stabiliser, **agent.settings | ({} if warmup else {"warmup": 0})
+    )
 
     def replayed(controller: object) -> Array:
-        rollout = Rollout(plant, controller, run.loss, steps)
+        rollout = Rollout(loop_of(run), controller, run.loss, steps)
         return np.concatenate([rollout.advance(piece)[2] for piece in pieces_of(run.nature)(steps)])
 
     with one_thread():

@@ -11,19 +11,21 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._checks import Array, count, numbers
 from .._errors import InputError, SolveError
+from .._report import report
 from .._threads import one_thread
 from ..convex.hindsight import Nature, comparator
 from ..convex.losses import Loss
 from ..convex.quadratic import Best
-from ..convex.sets import PolicySet, as_set
+from ..convex.sets import PolicySet
+from ..systems.loop import Idle, Loop
 from ..systems.lqg import solve_lqg
-from ..systems.plant import Plant
+from .limit import limit_if_any
 from .noise import PIECE
 from .rollout import Rollout
 from .simulate import Run
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Regret:
     """Entry k of each curve covers the first ``times[k]`` steps."""
 
@@ -34,6 +36,18 @@ class Regret:
     """Against the LQG controller on the same noise; None if the loss has no LQG optimum."""
     gap: Array
     """A bound on how far the true regret in hindsight lies above ``vs_hindsight``."""
+    no_control: Array | None = None
+    """The regret of no control, or of the stabiliser alone, against the same best policies."""
+    limit: float | None = None
+    """The c of ``c √T``, from :func:`exploration_limit`; None if there is none."""
+
+    def plot(self, ax: Any = None) -> Any:
+        """Both curves, with no control and the limit. Returns the Matplotlib axes."""
+        return report("curves").draw_regret(self, ax)
+
+    def __repr__(self) -> str:
+        against_lqg = "" if self.vs_lqg is None else f", vs_lqg={self.vs_lqg[-1]:.6g}"
+        return f"Regret(steps={self.times[-1]}, vs_hindsight={self.vs_hindsight[-1]:.6g}{against_lqg})"
 
 
 def checkpoints(steps: int, times: int | ArrayLike = 30) -> NDArray[np.int64]:
@@ -56,19 +70,17 @@ def checkpoints(steps: int, times: int | ArrayLike = 30) -> NDArray[np.int64]:
 class Scorekeeper:
     """Takes a run in pieces, and keeps only the total costs at the checkpoints."""
 
-    def __init__(
-        self, plant: Plant, loss: Loss, policy_set: PolicySet, times: NDArray[np.int64], nature: Nature
-    ) -> None:
-        self._plant, self._loss, self.times = plant, loss, times
-        self._comparator = comparator(plant, loss, as_set(policy_set, plant.inputs, plant.outputs), nature)
+    def __init__(self, loop: Loop, loss: Loss, policy_set: PolicySet, times: NDArray[np.int64], nature: Nature) -> None:
+        plant, self._idle, self._loss, self.times = loop.plant, Idle(loop), loss, times
+        self._comparator = comparator(loop, loss, policy_set, nature)
         weights = loss.lqg_weights(plant.outputs, plant.inputs)
-        self._lqg = weights and Rollout(plant, solve_lqg(plant, *weights).controller, loss, int(times[-1]))
+        self._lqg = weights and Rollout(loop, solve_lqg(plant, *weights).controller, loss, int(times[-1]))
         self._time, self._sums = 0, dict.fromkeys(["cost", "no_control", *["lqg"] * bool(weights)], 0.0)
         self.totals: dict[str, list[float]] = {name: [] for name in [*self._sums, "hindsight", "gap"]}
 
     def add(self, nature: Array, cost: Array) -> None:
         t = self._time + np.arange(len(nature))
-        costs = {"cost": cost, "no_control": self._loss.value(nature, np.zeros((len(t), self._plant.inputs)), t)}
+        costs = {"cost": cost, "no_control": self._loss.value(*np.hsplit(self._idle(nature), [nature.shape[1]]), t)}
         if self._lqg:
             costs["lqg"] = self._lqg.advance(nature)[2]
         due = self.times[(self.times > t[0]) & (self.times <= t[-1] + 1)] - t[0]
@@ -90,16 +102,27 @@ class Scorekeeper:
             self.totals[name].append(value)
 
 
-def regret_from(times: NDArray[np.int64], totals: dict[str, Any]) -> Regret:
+def regret_from(times: NDArray[np.int64], totals: dict[str, Any], limit: float | None = None) -> Regret:
     cost = np.array(totals["cost"])
     against_lqg = cost - totals["lqg"] if "lqg" in totals else None
-    return Regret(times, cost - totals["hindsight"], against_lqg, np.array(totals["gap"]))
+    return Regret(
+        times,
+        cost - totals["hindsight"],
+        against_lqg,
+        np.array(totals["gap"]),
+        np.subtract(totals["no_control"], totals["hindsight"]),
+        limit,
+    )
 
 
 def as_run(run: Any) -> Run:
     if not isinstance(run, Run):
         raise InputError(f"Expected the result of simulate, not {type(run).__name__}.")
     return run
+
+
+def loop_of(run: Run) -> Loop:
+    return Loop.of(as_run(run).plant, run.stabiliser)
 
 
 def pieces_of(signal: Array) -> Nature:
@@ -114,8 +137,7 @@ def best_in_hindsight(run: Run, policy_set: PolicySet) -> Best:
 
     The result has ``policy``, ``cost`` (summed over the run), ``gap`` and ``prices``.
     """
-    plant = as_run(run).plant
-    search = comparator(plant, run.loss, as_set(policy_set, plant.inputs, plant.outputs), pieces_of(run.nature))
+    search = comparator(loop_of(run), run.loss, policy_set, pieces_of(run.nature))
     with one_thread():
         search.add(run.nature)
         return search.best()
@@ -124,8 +146,8 @@ def best_in_hindsight(run: Run, policy_set: PolicySet) -> Best:
 def regret(run: Run, policy_set: PolicySet, *, times: int | ArrayLike = 30) -> Regret:
     """The run's regret curves. ``times`` is a number of checkpoints, or the checkpoints themselves."""
     at, nature = checkpoints(len(as_run(run).cost), times), pieces_of(run.nature)
-    keeper = Scorekeeper(run.plant, run.loss, policy_set, at, nature)
+    keeper = Scorekeeper(loop_of(run), run.loss, policy_set, at, nature)
     with one_thread():
         for piece, cost in zip(nature(at[-1]), pieces_of(run.cost)(at[-1]), strict=True):
             keeper.add(piece, cost)
-    return regret_from(at, keeper.totals)
+        return regret_from(at, keeper.totals, limit_if_any(run.plant, run.loss))

@@ -1,17 +1,21 @@
 """A controller on a plant, advanced one piece of nature's output at a time."""
 
 import copy
+import inspect
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, numbers
 from .._errors import DivergenceError, InputError
+from ..convex.hindsight import loss_reference
 from ..convex.losses import Loss, TabledLoss
 from ..online.algorithm import advance
 from ..online.fixed import FixedController
 from ..online.learner import Learner
 from ..systems.ldc import LDC, loop_matrices
+from ..systems.loop import STABLE_RADIUS, Idle, Loop
+from ..systems.markov import spectral_radius
 from ..systems.plant import Plant
 from ..systems.signals import Filter, writable
 from .kernels import DIVERGED, close_loop
@@ -20,10 +24,29 @@ _DIVERGED_AT = 1e8
 """A run has diverged when an output is this many times the largest that nature has shown."""
 
 
-def fresh_controller(plant: Plant, controller: Any, steps: int) -> Any:
+def stabiliser_of(plant: Plant, controller: Any, stabiliser: LDC | None) -> LDC | None:
+    """The stabiliser that a run's nature, M⋆ and "no control" refer to.
+
+    It is the one given, or else the controller's. On an unstable plant a fixed controller can be its own.
+    """
+    own = getattr(controller, "stabiliser", None)
+    own = own if isinstance(own, LDC) else None
+    if isinstance(controller, Learner) and stabiliser is not None and not _same(own, stabiliser):
+        raise InputError("The run has a stabiliser that the learner lacks. Give it to the learner, as stabiliser=.")
+    fixed = controller.controller if isinstance(controller, FixedController) else controller
+    if stabiliser is None and own is None and isinstance(fixed, LDC) and spectral_radius(plant.A) >= STABLE_RADIUS:
+        return fixed
+    return own if stabiliser is None else stabiliser
+
+
+def _same(one: LDC | None, other: Any) -> bool:
+    return all(np.array_equal(getattr(one, name, None), getattr(other, name, ())) for name in "ABCD")
+
+
+def fresh_controller(plant: Plant, controller: Any, steps: int, stabiliser: LDC | None = None) -> Any:
     """A copy to run, with ``act`` and ``learn``, checked against the plant and the horizon."""
     if isinstance(controller, LDC | np.ndarray | list | tuple):
-        controller = FixedController(controller, plant)
+        controller = FixedController(controller, plant, stabiliser=stabiliser)
     if isinstance(controller, type) or not all(callable(getattr(controller, n, None)) for n in ("act", "learn")):
         raise InputError(
             f"{controller!r} is not a controller. Give an LDC, a policy array, or an object with act and learn."
@@ -44,36 +67,56 @@ def fresh_controller(plant: Plant, controller: Any, steps: int) -> Any:
     return copy.deepcopy(controller)
 
 
-class Rollout:
-    """Since ``y = b + G * u``, a controller's run needs only nature's output b and the plant from rest."""
+def _reads_reference(controller: Any) -> bool:
+    if isinstance(controller, Learner | FixedController):
+        return controller.feedforward
+    try:
+        return "reference" in inspect.signature(controller.act).parameters
+    except (TypeError, ValueError):  # compiled code with no signature
+        return False
 
-    def __init__(self, plant: Plant, controller: Any, loss: Loss, steps: int) -> None:
-        self.controller = controller = fresh_controller(plant, controller, steps)
+
+class Rollout:
+    """A run is that of the stabiliser alone plus the plant's response, from rest, to the difference in the inputs.
+
+    Both stay bounded under a stabilising controller, whether or not the plant is stable.
+    """
+
+    def __init__(self, loop: Loop, controller: Any, loss: Loss, steps: int) -> None:
+        plant = loop.plant
+        self.controller = controller = fresh_controller(plant, controller, steps, loop.stabiliser)
         self._plant, self._loss, self._steps, self._time, self._bound = plant, loss, steps, 0, 0.0
-        self._arrays = (*writable(plant.A, plant.B, plant.C), np.zeros((2, plant.states)))
+        self._idle, self._arrays = Idle(loop), (*writable(plant.A, plant.B, plant.C), np.zeros((2, plant.states)))
+        self._reference = loss_reference(loss, plant) if _reads_reference(controller) else None
+        self._row = 0
         # A subclass with an act or learn of its own must have it called.
         own = (type(controller).act, type(controller).learn) if hasattr(type(controller), "act") else None
-        self._compiled = own == (Learner.act, Learner.learn) and isinstance(loss, TabledLoss)
-        self._loop = None
-        if own == (FixedController.act, FixedController.learn):
-            A, B, to_input = loop_matrices(plant, controller.controller)
-            C = np.vstack([plant.C @ np.eye(plant.states, len(A)), to_input])
-            start = np.r_[np.zeros(plant.states), controller.filter.state]
-            self._loop = Filter(A, B, C, np.vstack([np.eye(plant.outputs), controller.controller.D]), start)
+        plain = own == (Learner.act, Learner.learn) and controller.settings["operating_point"] is None
+        self._compiled = plain and isinstance(loss, TabledLoss)
+        self._closed = self._close() if own == (FixedController.act, FixedController.learn) else None
+
+    def _close(self) -> Filter:
+        """A fixed controller's loop, from what it would read and the input under the stabiliser alone, to both."""
+        plant, K = self._plant, self.controller.controller
+        n, p, read = plant.states, plant.inputs, K.D.shape[1]
+        seen = np.pad(plant.C, ((0, read - plant.outputs), (0, 0)))
+        A, B, to_input = loop_matrices(Plant(plant.A, plant.B, seen) if read > plant.outputs else plant, K)
+        B = np.hstack([B, -np.eye(len(A), n) @ plant.B])
+        C, D = np.vstack([plant.C @ np.eye(n, len(A)), to_input]), np.vstack([np.eye(plant.outputs, read), K.D])
+        return Filter(A, B, C, np.pad(D, ((0, 0), (0, p))), np.r_[np.zeros(n), self.controller.filter.state])
 
     def advance(self, nature: Array) -> tuple[Array, Array, Array]:
-        """The next outputs, inputs and costs."""
-        self._bound = max(self._bound, _DIVERGED_AT * float(np.abs(nature).max())) or _DIVERGED_AT
-        if self._loop:
-            y, u = np.split(self._loop(nature), [self._plant.outputs], axis=1)
-            self.controller.filter.state[:] = self._loop.state[self._plant.states :]
-            if not np.abs(y).max() <= self._bound:
-                raise self._diverged(int(np.argmin((np.abs(y) <= self._bound).all(axis=1))))
-        else:
-            y, u = self._step_through(np.require(nature, float, ["C", "W"]))
-        cost = self._loss.value(y, u, self._time + np.arange(len(y)))
-        if not np.isfinite(cost).all():
-            raise self._diverged(int(np.argmin(np.isfinite(cost))))
+        """The next outputs, inputs and costs. An error gets the ``step`` at which it arose."""
+        idle, times, self._row = self._idle(nature), self._time + np.arange(len(nature)), 0
+        self._bound = max(self._bound, _DIVERGED_AT * float(np.abs(idle[:, : nature.shape[1]]).max())) or _DIVERGED_AT
+        try:
+            y, u = self._filter(idle, times) if self._closed else self._step_through(idle)
+            cost = self._loss.value(y, u, times)
+            if not np.isfinite(cost).all():
+                raise self._diverged(int(np.argmin(np.isfinite(cost))))
+        except Exception as error:
+            error.step = self._time + self._row  # type: ignore[attr-defined]
+            raise
         self._time += len(y)
         if self._time == self._steps and isinstance(self.controller, Learner) and self.controller.warmup is None:
             raise InputError(
@@ -82,36 +125,56 @@ class Rollout:
             )
         return y, u, cost
 
-    def _step_through(self, nature: Array) -> tuple[Array, Array]:
-        agent, plant, (A, B, C, forced) = self.controller, self._plant, self._arrays
-        y, u, row = np.empty_like(nature), np.empty((len(nature), plant.inputs)), 0
-        while row < len(nature):
-            if self._compiled and agent.time:  # the first step seeds the learner, in Python
-                span = slice(row, row + agent.state.free_steps)
-                tables = self._loss.tables(plant.outputs, plant.inputs)  # type: ignore[attr-defined]
-                taken, status = close_loop(
-                    self._arrays, nature[span], y[span], u[span], self._bound, agent.state.step, agent.time, tables
-                )
-                row += taken
-                if status == DIVERGED:
-                    raise self._diverged(row)
-                advance(agent.state, agent.parts, taken, status)
-                continue
-            y[row] = nature[row] + C @ forced[0]
-            if not np.abs(y[row]).max() <= self._bound:
-                raise self._diverged(row)
-            chosen = np.atleast_1d(numbers(agent.act(y[row].copy()), f"The input at step {self._time + row:,}"))
-            if chosen.shape != (plant.inputs,):
-                raise InputError(f"act returned shape {chosen.shape}, but the plant needs ({plant.inputs},).")
-            u[row], forced[0] = chosen, A @ forced[0] + B @ chosen
-            agent.learn(self._loss)
-            row += 1
+    def _filter(self, idle: Array, times: Array) -> tuple[Array, Array]:
+        assert self._closed
+        m = self._plant.outputs
+        if self._reference is not None:
+            idle = np.hstack([idle[:, :m], self._reference[times % len(self._reference)], idle[:, m:]])
+        y, u = np.split(self._closed(idle), [m], axis=1)
+        self.controller.filter.state[:] = self._closed.state[self._plant.states :]
+        self.controller.last_read[:m] = y[-1]
+        if not np.abs(y).max() <= self._bound:
+            raise self._diverged(int(np.argmin((np.abs(y) <= self._bound).all(axis=1))))
         return y, u
 
+    def _step_through(self, idle: Array) -> tuple[Array, Array]:
+        agent, m, p = self.controller, self._plant.outputs, self._plant.inputs
+        y, u = np.empty((len(idle), m)), np.empty((len(idle), p))
+        while self._row < len(idle):
+            if not (self._compiled and agent.time):  # the first step seeds the learner, in Python
+                self._step(idle[self._row], y[self._row], u[self._row])
+                self._row += 1
+                continue
+            state, tables = agent.state, self._loss.tables(m, p)  # type: ignore[attr-defined]
+            span = slice(self._row, self._row + state.free_steps)
+            taken, status = close_loop(
+                self._arrays, idle[span], y[span], u[span], self._bound, state.step, state.time, tables
+            )
+            self._row += taken
+            if status == DIVERGED:
+                raise self._diverged(self._row)
+            advance(state, agent.parts, taken, status)
+        return y, u
+
+    def _step(self, idle: Array, y: Array, u: Array) -> None:
+        (A, B, C, forced), time = self._arrays, self._time + self._row
+        y[:] = idle[: len(y)] + C @ forced[0]
+        if not np.abs(y).max() <= self._bound:
+            raise self._diverged(self._row)
+        told = {} if self._reference is None else {"reference": self._reference[time % len(self._reference)].copy()}
+        chosen = np.atleast_1d(numbers(self.controller.act(y.copy(), **told), f"The input at step {time:,}"))
+        if chosen.shape != u.shape:
+            raise InputError(f"act returned shape {chosen.shape}, but the plant needs {u.shape}.")
+        u[:], forced[0] = chosen, A @ forced[0] + B @ (chosen - idle[len(y) :])
+        self.controller.learn(self._loss)
+
     def _diverged(self, row: int) -> DivergenceError:
-        remedy = (
-            "Use the guard, a longer or stronger warm-up, a smaller set or a smaller step."
-            if isinstance(self.controller, Learner)
-            else "The controller destabilises the plant; check its sign and its gain."
-        )
+        self._row, remedy = row, "The controller destabilises the plant; check its sign and its gain."
+        if isinstance(self.controller, Learner):
+            guard = (
+                "Bound the probing by excitation_limit, or use"
+                if self.controller.settings["guard"]
+                else "Use the guard,"
+            )
+            remedy = f"{guard} a longer warm-up, a smaller set or a smaller step."
         return DivergenceError(f"The run diverged at step {self._time + row:,}. {remedy}")

@@ -1,7 +1,7 @@
 """A run that keeps only its statistics, so that memory does not grow with the horizon."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,16 @@ from .._checks import Array
 from .._threads import one_thread
 from ..convex.losses import Loss
 from ..convex.sets import PolicySet
+from ..online.adapton import AdaptOn
+from ..online.learner import Learner
 from ..online.state import Epoch
+from ..systems.ldc import LDC
+from ..systems.loop import Loop
 from ..systems.markov import settled_response
 from ..systems.plant import Plant
 from .noise import Noise, nature_pieces
 from .regret import Scorekeeper
-from .rollout import Rollout
+from .rollout import Rollout, stabiliser_of
 from .simulate import check_scenario
 
 
@@ -60,14 +64,16 @@ def measure(
     seed: int,
     noise: Noise | None = None,
     progress: Callable[[int], Any] | None = None,
+    stabiliser: LDC | None = None,
 ) -> Measurement:
     """The numbers of ``simulate`` followed by ``regret``, for a run that ends at the last of ``times``."""
     steps, seed = check_scenario(plant, loss, int(times[-1]), seed, noise)
     peaks, done = {name: np.zeros(len(times)) for name in ("y", "u", "nature")}, 0
     with one_thread():
-        rollout = Rollout(plant, controller, loss, steps)
-        keeper = Scorekeeper(plant, loss, policy_set, times, lambda until: nature_pieces(plant, seed, until, noise))
-        for nature in nature_pieces(plant, seed, steps, noise):
+        loop = Loop.of(plant, stabiliser_of(plant, controller, stabiliser))
+        rollout = Rollout(loop, controller, loss, steps)
+        keeper = Scorekeeper(loop, loss, policy_set, times, lambda until: nature_pieces(loop, seed, until, noise))
+        for nature in nature_pieces(loop, seed, steps, noise):
             y, u, cost = rollout.advance(nature)
             keeper.add(nature, cost)
             ahead = times > done
@@ -77,14 +83,19 @@ def measure(
             done += len(y)
             if progress:
                 progress(len(y))
-        agent = rollout.controller
-        return Measurement(
-            times.tolist(),
-            keeper.totals,
-            {name: peak.tolist() for name, peak in peaks.items()},
-            getattr(agent, "warmup", 0),
-            agent.excitation.tolist() if hasattr(agent, "excitation") else None,
-            [_describe(epoch, plant) for epoch in getattr(agent, "epochs", [])],
-            [vars(event) for event in getattr(agent, "interventions", [])],
-            agent.policy.tolist() if hasattr(agent, "policy") else None,
+        found = Measurement(
+            times.tolist(), keeper.totals, {name: peak.tolist() for name, peak in peaks.items()}, 0, None, [], [], None
         )
+        return _with_history(found, rollout.controller, loop) if isinstance(rollout.controller, Learner) else found
+
+
+def _with_history(found: Measurement, agent: Learner, loop: Loop) -> Measurement:
+    inner = loop.inner
+    return replace(
+        found,
+        warmup=agent.warmup or 0,
+        excitation=agent.excitation.tolist(),
+        epochs=[_describe(epoch, inner) for epoch in agent.epochs],
+        interventions=[vars(event) for event in agent.interventions],
+        policy=agent.policy.tolist() if isinstance(agent, AdaptOn) else None,
+    )

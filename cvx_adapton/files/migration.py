@@ -57,13 +57,15 @@ def _object(name: str, old: Fields) -> Fields:
         return {"kind": "no-control", "inputs": old["inputs"], "outputs": old["outputs"], "acted": old["_acted"]}
     if name == "FixedController":
         state = old["_filter"]["_state"][0]
-        return {"kind": "fixed", "controller": old["controller"], "state": state, "acted": old["_acted"]}
+        since = {"stabiliser": None, "feedforward": False, "last_read": np.zeros(old["outputs"])}
+        return {"kind": "fixed", "controller": old["controller"], "state": state, "acted": old["_acted"]} | since
     return public | {"kind": _KINDS[name]} if name in _KINDS else old
 
 
 def _learner(kind: str, old: Fields) -> Fields:
     given = {name: old[name] for name in (["policy_set"] if "policy_set" in old else ["inputs", "outputs"])}
     options = old["_settings"] | {new: old[name] for name, new in _OPTIONS.items() if name in old}
+    options |= {"batch": 1} if "policy_set" in old else {}  # it projected at every step
     if truth := old.get("_truth"):
         S = truth["F"] @ truth["Omega"]
         noise = {"W": S @ truth["F"].T, "V": truth["Omega"], "S": S}
@@ -75,6 +77,7 @@ def _learner(kind: str, old: Fields) -> Fields:
 def _progress(old: Fields) -> Fields:
     step, probe, sums, model = old["_step"], old["_probe"], old["_estimator"]["sums"], old["_model"]
     tape, memory, descent, linear = (step[name] for name in ("tape", "memory", "descent", "linear"))
+    m, p = old["outputs"], old["inputs"]
     played, metric = old["time"] + old["_acted"], old.get("_metric")
     return {
         "time": old["time"],
@@ -97,12 +100,15 @@ def _progress(old: Fields) -> Fields:
             "first_rows": sums["_first"],
             "recent_rows": old["_estimator"]["recent"],
             "unsummed_rows": tape["log"][np.arange(sums["_sums"]["count"], played) % _BLOCK],
+            "largest_reference": np.zeros(0),
         },
+        "dither_root": old["_settings"]["dither"] * np.eye(p),
+        "stabiliser_states": np.zeros((2 + p * m, 0)),
         "model": model and model["system"] | {"markov": model["markov"], "noise_response": model["noise"]},
         "history": {
             "inputs": newest_first(memory["inputs"], played - 1),
             "natures": newest_first(memory["natures"], played - 1),
-            "responses": newest_first(memory["features"], played - 1, old["inputs"] * old["outputs"]),
+            "responses": newest_first(memory["features"], played - 1, p * m),
         },
         "guard": {
             "fallbacks": old["_fallbacks"],
@@ -110,12 +116,21 @@ def _progress(old: Fields) -> Fields:
             "ceiling": memory["ceiling"],
             "quiet_power": old["_seen_power"],
         },
-        "descent": {name: descent[name] for name in ("policy", "rate", "offset", "preconditioner", "clearance")}
-        | {
+        "descent": {
+            **dict.fromkeys(("policy", "iterate", "models_best"), descent["policy"]),
+            "rule": descent | {"reach": np.inf, "averaging": np.inf, "lag": 1.0, "share": 0.0},
+            "least_batch": 1,
+            "batch_steps": np.zeros(1),
+            "batch_gradient": np.zeros_like(descent["policy"]),
+            "preconditioner": descent["preconditioner"],
             "metric": metric and {"matrix": metric[0], "scale": metric[1]},
             "counterfactual": descent["point"],
             "last_member": descent["anchor"],
-            "advised": old.get("_advised", False),
+            "clearance": descent["clearance"],
+            "set_tests": 0,
         },
-        "ldc": linear | {"state": linear["state"][0]},
+        "warnings_given": ["solver"] * old.get("_advised", False),
+        "linear": linear
+        | {name: np.pad(linear[name], ((0, 0), (0, p))) for name in "BD"}
+        | {"state": linear["state"][0]},
     }

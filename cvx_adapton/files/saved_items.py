@@ -16,7 +16,7 @@ from ..convex.pieces import Box, GainLimit, Piece
 from ..convex.sets import NormBall, PolicySet, as_set
 from ..evaluation.simulate import Run
 from ..online.adapton import AdaptOn
-from ..online.certainty import CertaintyEquivalent, Optimistic
+from ..online.certainty import CertaintyEquivalent, LQGNaive, Optimistic
 from ..online.fixed import FixedController, NoControl
 from ..online.learner import Learner
 from ..online.rivals import ExploreThenCommit, KnownModel
@@ -30,6 +30,7 @@ _LEARNERS: dict[str, Any] = {
     "known-model": KnownModel,
     "explore-then-commit": ExploreThenCommit,
     "certainty-equivalent": CertaintyEquivalent,
+    "lqg-naive": LQGNaive,
     "optimistic": Optimistic,
 }
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {  # each is built from its attributes of these names
@@ -43,7 +44,7 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {  # each is built from its att
     "expansion": (Widened, ("shape", "base", "extra")),
     "feedforward": (Feedforward, ("shape", "base", "radius")),
     "no-control": (NoControl, ("inputs", "outputs")),
-    "run": (Run, ("plant", "loss", "seed", "y", "u", "cost", "nature", "controller")),
+    "run": (Run, ("plant", "loss", "seed", "y", "u", "cost", "nature", "controller", "stabiliser")),
 }
 _KINDS = {cls: kind for kind, cls in _LEARNERS.items()} | {cls: kind for kind, (cls, _) in _PLAIN.items()}
 SAVED_TYPES = (Run, FixedController, NoControl, *_LEARNERS.values())
@@ -57,9 +58,11 @@ def fields_of(item: Any) -> Any:
     if kind in _PLAIN:
         return {"kind": kind} | {name: fields_of(getattr(item, name)) for name in _PLAIN[kind][1]} | _turn(item)
     if kind in _LEARNERS:
-        return {"kind": kind, "given": _given(item), "options": item.settings, "progress": progress_of(item.state)}
+        options = item.settings | ({"warmup": 0} if item.warmup == 0 else {})
+        return {"kind": kind, "given": _given(item), "options": options, "progress": progress_of(item.state)}
     if type(item) is FixedController:
-        return {"kind": "fixed", "controller": fields_of(item.controller), "state": item.filter.state} | _turn(item)
+        names = ("controller", "stabiliser", "feedforward", "last_read", "acted")
+        return {"kind": "fixed", "state": item.filter.state} | {name: fields_of(getattr(item, name)) for name in names}
     if type(item) is PolicySet:
         sizes = {name: getattr(item.geometry, name) for name in ("shape", "radius", "tails", "exciting_lag")}
         return {"kind": "set", **sizes, "pieces": [fields_of(piece) for piece in item.geometry.pieces]}
@@ -79,7 +82,7 @@ def _turn(item: Any) -> Fields:
 def _given(learner: Learner) -> Fields:
     """The arguments of a learner that are not among its settings."""
     names = ["policy_set"] if isinstance(learner, AdaptOn) else ["inputs", "outputs"]
-    names += ["plant"] * isinstance(learner, KnownModel)
+    names += ["stabiliser"] + ["plant"] * isinstance(learner, KnownModel)
     return {name: fields_of(getattr(learner, name)) for name in names}
 
 
@@ -139,7 +142,9 @@ def item_from(node: Any, code: Code) -> Any:
         case "loss-code":
             item = code.custom_loss()
         case "fixed":
-            item = FixedController(fields["controller"])
+            item = FixedController(fields["controller"], stabiliser=fields["stabiliser"])
+            item.feedforward = fields["feedforward"]
+            fill(item.last_read, fields["last_read"])
             fill(item.filter.state, fields["state"])
         case _:
             item = _PLAIN[kind][0](**fields)

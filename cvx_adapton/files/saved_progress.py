@@ -7,11 +7,11 @@ import numpy as np
 
 from .._checks import Array, count
 from ..online import kernels
-from ..online.arrays import new_linear, new_memory
+from ..online.arrays import new_filters, new_memory, system_of
 from ..online.model import Model
 from ..online.state import Epoch, Intervention, Metric, State
 from ..sysid.realisation import Innovations
-from ..systems.ldc import LDC
+from ..systems.loop import System
 
 Fields = dict[str, Any]
 
@@ -25,7 +25,9 @@ _EPOCH = (
     "projections",
     "solver_seconds",
     "closed_form_difference",
+    "dither",
 )
+_RULE = ("rate", "offset", "reach", "averaging", "lag", "share")
 
 
 def newest_first(ring: Array, newest: int, width: int = 1) -> Array:
@@ -52,7 +54,7 @@ def _named(owner: Any, names: Iterable[str] = ("A", "B", "C", "D", "F", "Omega")
 
 
 def progress_of(state: State) -> Fields:
-    (law, tape, memory, descent, linear), newest = state.step, state.time - 1 + state.acted
+    (law, tape, memory, descent, bounds, stabiliser, linear, _), newest = state.step, state.time - 1 + state.acted
     model, metric, products = state.model, state.metric, state.sums.products
     return {
         "time": state.time,
@@ -75,12 +77,15 @@ def progress_of(state: State) -> Fields:
             "first_rows": state.sums.first,
             "recent_rows": state.recent,
             "unsummed_rows": state.unsummed,
+            "largest_reference": state.largest_reference,
         },
+        "dither_root": state.dither,
+        "stabiliser_states": stabiliser.before[:, : stabiliser.states],
         "model": model and _named(model.system) | {"markov": model.markov, "noise_response": model.noise},
         "history": {
             "inputs": newest_first(memory.inputs, newest),
             "natures": newest_first(memory.natures, newest),
-            "responses": newest_first(memory.features, newest, memory.markov[..., 0].size),
+            "responses": newest_first(memory.features, newest, len(memory.inputs) * len(memory.natures)),
         },
         "guard": {
             "fallbacks": state.fallbacks,
@@ -90,16 +95,21 @@ def progress_of(state: State) -> Fields:
         },
         "descent": {
             "policy": descent.policy,
-            "rate": descent.rate,
-            "offset": descent.offset,
+            "iterate": descent.iterate,
+            "models_best": state.models_best,
+            "rule": {name: np.array(getattr(descent, name)) for name in _RULE},
+            "least_batch": descent.least_batch,
+            "batch_steps": descent.pending,
+            "batch_gradient": descent.gradient,
             "preconditioner": descent.preconditioner,
             "metric": metric and {"matrix": metric.matrix, "scale": metric.scale},
             "counterfactual": descent.point,
-            "last_member": descent.anchor,
-            "clearance": descent.clearance,
-            "advised": state.advised,
+            "last_member": bounds.anchor,
+            "clearance": bounds.clearance,
+            "set_tests": state.set_tests,
         },
-        "ldc": _named(linear, "ABCD") | {"state": linear.state[0]},
+        "warnings_given": sorted(state.warned),
+        "linear": _named(system_of(linear), "ABCD") | {"state": linear.before[0, : linear.states]},
     }
 
 
@@ -111,11 +121,13 @@ def restore(state: State, saved: Fields) -> None:
     state.interventions = [Intervention(**event) for event in saved["interventions"]]
     warm_up, guard = saved["warm_up"], saved["guard"]
     state.warmup, state.warming, state.probe.rungs_left = warm_up["length"], warm_up["running"], warm_up["rungs_left"]
-    state.fallbacks = guard["fallbacks"]
+    state.fallbacks, state.warned = guard["fallbacks"], set(saved["warnings_given"])
     state.step = state.step._replace(law={name: law for law, name in LAWS.items()}[saved["playing"]])
     _restore_data(state, saved["data"])
     _restore_model(state, saved["model"], saved["history"])
-    _restore_laws(state, saved["descent"], saved["ldc"])
+    _restore_laws(state, saved["descent"], saved["linear"])
+    fill(state.step.stabiliser.before[:, : state.step.stabiliser.states], saved["stabiliser_states"])
+    fill(state.dither, saved["dither_root"])
     fill(state.probe.scale, warm_up["scale"])
     fill(state.probe.top, warm_up["top_scale"])
     fill(state.quiet_power, guard["quiet_power"])
@@ -124,15 +136,17 @@ def restore(state: State, saved: Fields) -> None:
 
 
 def _restore_data(state: State, saved: Fields) -> None:
-    sums, channels = state.sums, state.recent.shape[1]
+    sums, last = state.sums, state.sums.products.last[0]
     sums.products.count = state.time + state.acted - len(saved["unsummed_rows"])
     state.recent, sums.first = (
-        np.array(saved[name], float).reshape(-1, channels) for name in ("recent_rows", "first_rows")
+        np.vstack([state.recent, saved["recent_rows"]]),
+        np.vstack([sums.first, saved["first_rows"]]),
     )
-    last = state.recent[-sums.products.last.shape[2] :]
-    sums.products.last[0, :, sums.products.last.shape[2] - len(last) :] = last.T
+    rows = state.signals[-last.shape[1] :]
+    last[:, last.shape[1] - len(rows) :] = rows.T
     fill(sums.products.sums, saved["lagged_products"])
     fill(state.unsummed, saved["unsummed_rows"])
+    fill(state.largest_reference, saved["largest_reference"])
     fill(state.step.tape.weight, saved["loss_curvature"])
 
 
@@ -141,30 +155,43 @@ def _restore_model(state: State, saved: Fields | None, history: Fields) -> None:
         if not state.probing:
             raise ValueError("the learner controls without a model")
         return
-    shape, newest = state.step.memory.markov.shape[:2], state.time - 1 + state.acted
+    (m, p, _), sources, newest = (
+        state.step.memory.markov.shape,
+        len(state.step.memory.nature),
+        state.time - 1 + state.acted,
+    )
     markov, noise = (np.array(saved.pop(name), float) for name in ("markov", "noise_response"))
-    if markov.shape[1:] != shape or len(markov) < 2:
+    if markov.shape[1:] != (m, p) or len(markov) < 2:
         raise ValueError("the model does not fit the learner")
     has_policy = state.step.law == kernels.POLICY or history["responses"].size
-    memory = new_memory(markov, len(state.step.descent.policy) if has_policy else 0)
+    memory = new_memory(markov, sources, len(state.step.descent.policy) if has_policy else 0, state.port.stabilised)
     _fill_ring(memory.inputs, history["inputs"], newest)
     _fill_ring(memory.natures, history["natures"], newest)
-    _fill_ring(memory.features, history["responses"], newest, markov[0].size)
+    _fill_ring(memory.features, history["responses"], newest, p * sources)
     state.model, state.step = Model(Innovations(**saved), markov, noise), state.step._replace(memory=memory)
 
 
-def _restore_laws(state: State, saved: Fields, ldc: Fields) -> None:
-    size = len(state.step.descent.policy) * bool(saved["preconditioner"].size)
+def _restore_laws(state: State, saved: Fields, controller: Fields) -> None:
+    size, rule = len(state.step.descent.policy) * bool(saved["preconditioner"].size), saved["rule"]
     descent = state.step.descent._replace(
-        rate=float(saved["rate"]), offset=float(saved["offset"]), preconditioner=np.zeros((size, size))
+        least_batch=int(saved["least_batch"]),
+        preconditioner=np.zeros((size, size)),
+        **{name: float(rule[name]) for name in _RULE},  # type: ignore[arg-type]
     )
     fill(descent.policy, saved["policy"])
+    fill(descent.iterate, saved["iterate"])
+    fill(descent.pending, saved["batch_steps"])
+    fill(descent.gradient, saved["batch_gradient"])
     fill(descent.preconditioner, saved["preconditioner"])
     fill(descent.point, saved["counterfactual"])
-    fill(descent.anchor, saved["last_member"])
-    fill(descent.clearance, saved["clearance"])
-    state.metric, state.advised = saved["metric"] and Metric(**saved["metric"]), saved["advised"]
-    fill(state.step.linear.D, ldc["D"])
-    linear = new_linear(LDC(*(ldc[name] for name in "ABCD")))
-    fill(linear.state[0], ldc["state"])
+    fill(state.models_best, saved["models_best"])
+    fill(state.step.bounds.anchor, saved["last_member"])
+    fill(state.step.bounds.clearance, saved["clearance"])
+    state.metric, state.set_tests = saved["metric"] and Metric(**saved["metric"]), saved["set_tests"]
+    n, (p, read) = len(controller["A"]), system_of(state.step.linear).D.shape
+    system = System(*(np.zeros(shape) for shape in ((n, n), (n, read), (p, n), (p, read))))
+    for matrix, name in zip(system, "ABCD", strict=True):
+        fill(matrix, controller[name])
+    linear = new_filters(system)
+    fill(linear.before[0, :n], controller["state"])
     state.step = state.step._replace(descent=descent, linear=linear)

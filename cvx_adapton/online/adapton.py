@@ -10,10 +10,12 @@ from .._errors import InputError
 from ..convex.sets import PolicySet, as_set
 from .algorithm import Estimator, Parts
 from .descent import ProjectedDescent
+from .dither import SizedDither
 from .estimators import ClosedLoopFit
-from .explore import Probing
+from .explore import Probing, given_dither
 from .guard import guard_for
 from .learner import Learner
+from .model import Port
 from .settings import Settings, StepOptions, StepSettings, pick, spelt_out
 from .warmup import Warmup
 
@@ -33,6 +35,8 @@ class AdaptOn(Learner):
         ``"paper"``, the literal ``12 / (α t)``.
     projection
         ``"cvxpy"``, or ``"closed-form"`` for Euclidean steps on a norm ball or its expansion.
+    batch
+        The steps for which the policy is held between two projections. By default batches grow with time.
     strong_convexity
         The α of ``step="paper"``.
     warmup, excitation, excitation_limit
@@ -42,7 +46,12 @@ class AdaptOn(Learner):
     updates
         ``"doubling"``, a number of estimates (the first so many of those), or the times of re-estimation.
     dither, dither_decay
-        Noise of standard deviation ``dither × t^-dither_decay`` is added to the input after the warm-up.
+        White noise of standard deviation ``dither × t^-dither_decay`` is added to the input after the warm-up. By
+        default the learner sizes its own, and corrects it by feedback; ``dither=0`` adds none.
+    stabiliser
+        An LDC that stabilises the plant. The learner starts as this controller, and falls back to it.
+    operating_point
+        ``(u0, y0)``. ``act`` then takes and returns absolute values, and the loss is on the deviations.
     guard
         Refuse unstable loops and fall back when signals grow. False gives the literal algorithm.
     seed
@@ -57,20 +66,27 @@ class AdaptOn(Learner):
         self,
         policy_set: PolicySet,
         options: Mapping[str, Any],
-        estimate: Callable[[ClosedLoopFit], Estimator] = lambda fit: fit,
+        estimate: Callable[[ClosedLoopFit, Port], Estimator] = lambda fit, port: fit,
         warm_up: bool = True,
     ) -> None:
         """``estimate`` makes the estimator from the usual one, which sizes the warm-up in any case."""
-        length, p, m = as_set(policy_set).shape
+        geometry = as_set(policy_set, feedforward=True).geometry
+        p, m, lag_limit = geometry.shape[1], geometry.outputs, geometry.exciting_lag
         self.policy_set, self._step_settings = policy_set, pick(StepSettings, options)
-        settings, lag_limit = Settings.parse(options, m, p), policy_set.geometry.exciting_lag
+        settings, port = Settings.parse(options, m, p), Port.of(options.get("stabiliser"), p, m)
         if lag_limit and (settings.arx_length or 0) > lag_limit:
             raise InputError(f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps.")
+        literal = self._step_settings.step == "paper"
+        sized = settings.dither is None and warm_up and not literal and not lag_limit
         fit, improve = ClosedLoopFit.of(settings, m, lag_limit), ProjectedDescent(policy_set, self._step_settings)
-        explore = Probing(settings, Warmup(fit) if warm_up else None)
-        super().__init__(m, p, Parts(settings, explore, estimate(fit), improve, guard_for(settings.guard)), length)
-        first = policy_set.project(np.zeros(policy_set.shape))
-        self.state.step = self.state.step._replace(descent=improve.at_rest(first))
+        explore = Probing(
+            settings, Warmup(fit) if warm_up else None, SizedDither() if sized else given_dither(settings, literal)
+        )
+        super().__init__(
+            Parts(settings, explore, estimate(fit, port), improve, guard_for(settings.guard)), port, geometry.shape
+        )
+        improve.stand_at(self.state, policy_set.project(np.zeros(policy_set.shape)))
+        self.state.models_best = self.state.step.descent.policy.copy()
 
     @property
     def policy(self) -> Array:

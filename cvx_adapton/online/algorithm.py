@@ -30,6 +30,9 @@ class Explorer(Protocol):
     def warmed_up(self, state: State) -> bool:
         """Whether there are data enough for a first model. If not, set when to ask again."""
 
+    def plan(self, state: State) -> None:
+        """Choose the dither of the epoch that starts now."""
+
     def noise(self, state: State) -> Array:
         """What to add to the input over the present block of steps."""
 
@@ -77,13 +80,16 @@ def adapt(state: State, parts: Parts, status: int) -> None:
         if guard.admit(state, found, improve):  # b̂ = y - Ĝ * u, recomputed over the past
             state.epochs.append(_epoch(state, found.regression))
             state.due = settings.next_update(state.time, len(state.epochs)) or NEVER  # twice the time
+            explore.plan(state)  # dither, if the data would not be rich enough by then
+    elif status == kernels.NEW_REFERENCE and state.model:  # feedforward taps need steps that suit its size
+        guard.admit(state, estimate(state)._replace(model=state.model), improve)
 
 
 def advance(state: State, parts: Parts, steps: int, status: int) -> None:
     """Account for so many compiled steps. Most need nothing more than the count."""
     state.time, state.acted = state.time + steps, False
     try:
-        if status == kernels.GROWING or state.time == state.due or not state.time % BLOCK:
+        if status >= kernels.GROWING or state.time == state.due or not state.time % BLOCK:
             with one_thread():
                 state.sum_rows()
                 adapt(state, parts, status)

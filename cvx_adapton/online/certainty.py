@@ -8,13 +8,19 @@ from .._checks import count, positive
 from .._errors import InputError
 from ..systems.ldc import LDC
 from .algorithm import Estimator, Parts
+from .arrays import system_of
+from .dither import Dither, NaiveDither
 from .estimators import ClosedLoopFit, OptimisticFit
-from .explore import Probing
+from .explore import Probing, given_dither
 from .guard import guard_for
 from .learner import Learner
 from .lqg_law import ModelsLQG
+from .model import Port
 from .settings import ModelOptions, Settings, spelt_out
 from .warmup import Warmup
+
+NAIVE_GRID = (0.3, 1.0, 3.0, 10.0)
+"""The constants of which comparisons give LQGNaive the best."""
 
 
 class CertaintyEquivalent(Learner):
@@ -37,17 +43,48 @@ class CertaintyEquivalent(Learner):
         outputs: int,
         options: Mapping[str, Any],
         estimate: Callable[[ClosedLoopFit], Estimator] = lambda fit: fit,
+        dither: Dither | None = None,
     ) -> None:
         p, m = count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS)
-        settings = Settings.parse(options, m, p)
-        fit = ClosedLoopFit.of(settings, m)
-        explore = Probing(settings, Warmup(fit))
-        super().__init__(m, p, Parts(settings, explore, estimate(fit), ModelsLQG(), guard_for(settings.guard)))
+        settings, port = Settings.parse(options, m, p), Port.of(options.get("stabiliser"), p, m)
+        fit, dither = ClosedLoopFit.of(settings, m), dither or given_dither(settings)
+        explore, improve = Probing(settings, Warmup(fit), dither), ModelsLQG(dither.fed_back)
+        super().__init__(Parts(settings, explore, estimate(fit), improve, guard_for(settings.guard)), port, (0, p, m))
 
     @property
     def controller(self) -> LDC:
-        """The controller being played; zero during the warm-up."""
-        return LDC(*self.state.step.linear[:4])
+        """The controller being played: during the warm-up the stabiliser, or zero."""
+        if self.state.model is None:
+            return self.state.port.youla.stabiliser
+        A, B, C, D = system_of(self.state.step.linear)
+        return LDC(A, B[:, : self.outputs], C, D[:, : self.outputs])
+
+
+class LQGNaive(CertaintyEquivalent):
+    """Athrey, Mazhar, Guo, De Schutter and Shi (2024): certainty equivalence in doubling episodes, with dither.
+
+    The dither's variance is ``constant / √t`` times that of the warm-up's inputs, and the controller's observer
+    knows it. The estimator and the warm-up are AdaptOn's.
+    """
+
+    @spelt_out()
+    def __init__(
+        self,
+        *,
+        inputs: int,
+        outputs: int,
+        constant: float = 1.0,
+        warmup: int | None = None,
+        **options: Unpack[ModelOptions],
+    ) -> None:
+        if options.get("dither") is not None:
+            raise InputError("LQGNaive sizes its dither by constant. Leave dither out, or use CertaintyEquivalent.")
+        self._constant = positive(constant, "constant")
+        self._assemble(inputs, outputs, {**options, "warmup": warmup}, dither=NaiveDither(self._constant))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"constant": self._constant} | super().settings
 
 
 class Optimistic(CertaintyEquivalent):

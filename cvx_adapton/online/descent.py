@@ -1,32 +1,27 @@
-"""Improving a policy by online convex optimisation: the step for each model, and the way back into the set."""
+"""Improving a policy by online convex optimisation: where each epoch starts, and how it steps."""
 
-import time
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._checks import Array
-from .._errors import AdaptOnWarning, DivergenceError, SolveError
-from ..convex.geometry import built
-from ..convex.program import Program
-from ..convex.quadratic import Quadratic, minimise
+from ..convex.quadratic import Quadratic, free_minimiser, minimise
 from ..convex.sets import PolicySet
 from ..sysid.regression import Regression
 from . import kernels, steps
-from .arrays import new_descent
+from .arrays import new_bounds, new_descent
 from .model import Model
 from .outlook import Outlook
+from .projection import return_to_set
 from .settings import StepSettings
 from .stability import loop_is_stable
 from .state import Metric, State
 
 RESTART_RATIO = 1.25  # a smaller rise in predicted cost is within the model's own error ...
 RESTART_MARGIN = 0.1  # ... and so is this share of the cost of no control
-RIDGE = 0.01  # of the cost of no control, charged to a policy as large as the set
-RUNAWAY = 1e12  # radii from the set, beyond which floating point cannot project
-ADVICE_SOLVES, STEPS_PER_SOLVE = 200, 1000  # a solve costs as much as thousands of steps
-CLOSED_FORM_TOLERANCE = 1e-4  # of the radius: the root of the solver's accuracy
+SIGNIFICANCE = 2.0  # what the steps learned counts only beyond this many times the cost of their own jitter
+ROOM = 4.0  # a set matters up to this many times the size of the model's best policy; a larger one is as good as none
+DAMPING = 3.0  # times the ridge and the number of taps: keeps the jitter of a flat direction well inside the set
 
 
 @dataclass(frozen=True)
@@ -34,99 +29,78 @@ class ProjectedDescent:
     policy_set: PolicySet
     settings: StepSettings
 
-    def at_rest(self, policy: Array) -> kernels.Descent:
-        return new_descent(policy, self.policy_set, self.settings.projection == "closed-form")
-
-    def adopt(self, state: State, model: Model, evidence: Regression | None, resuming: bool) -> bool:
-        shape = self.policy_set.shape
-        outlook, policy = Outlook(model, state.weight, shape[0], evidence), state.step.descent.policy.reshape(shape)
-        objection = None
-        if evidence and not resuming:
-            if not loop_is_stable(evidence, model.markov, policy):
-                objection = "the learned policy would close an unstable loop"
-            elif self._would_suffer(state, outlook.cautious, policy.ravel()):
-                objection = "the learned policy would do much worse under the new model"
-        if resuming or objection:
-            policy = self._best_under(outlook.cautious, guarded=bool(evidence)).reshape(shape)
-            if evidence and not loop_is_stable(evidence, model.markov, policy):
-                return False
-            if objection:
-                state.note("restarted from the model's best policy", objection)
-        rule = steps.rule_for(self.settings, self.policy_set.geometry, model, outlook, policy, state.time)
-        descent = self.at_rest(policy)._replace(rate=rule.rate, offset=rule.offset, preconditioner=rule.preconditioner)
-        state.metric = None if rule.metric is None else Metric(rule.metric, outlook.cost.constant)
-        state.step = state.step._replace(law=kernels.POLICY, descent=descent)
-        return True
-
-    def _best_under(self, cost: Quadratic, guarded: bool) -> Array:
-        """Of policies that the model can hardly tell apart, the guard prefers the small ones."""
-        ridge = guarded * RIDGE * cost.constant / self.policy_set.radius**2 * np.eye(len(cost.linear))
-        return minimise(Quadratic(cost.constant, cost.linear, cost.hessian + ridge), self.policy_set)[0]
-
-    def _would_suffer(self, state: State, cost: Quadratic, policy: Array) -> bool:
-        """Whether the policy, tuned to the old model, would cost far more than it has been and than it need."""
-        recent = state.recent[-(state.time - state.epochs[-1].start) :]
-        expected = (cost.value(policy) - RESTART_MARGIN * cost.constant) / RESTART_RATIO
-        paid = np.einsum("ti,ti->", recent @ state.weight, recent) / len(recent)
-        return expected > paid and expected > cost.value(self._best_under(cost, guarded=True))
+    def stand_at(self, state: State, policy: Array) -> None:
+        geometry = self.policy_set.geometry
+        state.step = state.step._replace(
+            descent=new_descent(policy, geometry.hull.free, len(state.step.inner)),
+            bounds=new_bounds(policy, geometry, self.settings.projection == "closed-form"),
+        )
 
     def project(self, state: State, status: int) -> None:
-        counted = state.step.descent.projections
-        if status == kernels.PROJECT:
-            self._return_to_set(state)
-        elif counted[0]:
-            state.epochs[-1].projections += int(counted[0])
-            counted[0] = 0
-            if state.epochs[-1].closed_form_difference is None:
-                self._check_closed_form(state)
+        return_to_set(state, self.policy_set, self.settings, status)
 
-    def _refuse_runaway(self, state: State, flat: Array) -> None:
-        if not np.abs(flat).max() < RUNAWAY * self.policy_set.radius:
-            raise DivergenceError(
-                f"The run diverged at step {state.time:,}: a step threw the policy out of all proportion. "
-                'Use the guard, step="gradient", a longer warm-up or a smaller set.'
-            )
+    def adopt(self, state: State, model: Model, evidence: Regression | None, resuming: bool) -> bool:
+        shape, hull = self.policy_set.shape, self.policy_set.geometry.hull
+        outlook, start = Outlook(state, model, shape[0], evidence), steps.first_count(hull, model, state.time)
+        cost, ridge = outlook.cautious, self._ridge(outlook.cautious)
+        shrunk = Quadratic(cost.constant, cost.linear, cost.hessian + np.diag(bool(evidence) * ridge / state.time))
+        best = minimise(shrunk, self.policy_set)[0]
+        metric = cost.hessian + np.diag(DAMPING * shape[0] * ridge / start)
+        noise = outlook.gradient_noise(best.reshape(shape))
+        curvature = steps.Curvature(metric, noise, cost.value(best), steps.memory_of(model), start)
 
-    def _return_to_set(self, state: State) -> None:
-        """The compiled test could not show that the policy is a member: test exactly, and project if need be."""
-        descent, geometry, metric = state.step.descent, self.policy_set.geometry, state.metric
-        self._refuse_runaway(state, descent.policy)
-        flat = geometry.hull.project(descent.policy)
-        clearance = geometry.clearance(flat.reshape(geometry.shape))
-        if not clearance >= 0:
-            started, clearance = time.perf_counter(), 0.0
-            if metric is None:
-                flat = geometry.program().minimiser(-flat)
-            else:
-                flat = built(metric, lambda: Program(geometry, metric.matrix, metric.scale)).minimiser(
-                    -metric.matrix @ flat
-                )
-            state.epochs[-1].projections += 1
-            state.epochs[-1].solver_seconds += time.perf_counter() - started
-            self._advise(state)
-        descent.policy[:] = descent.anchor[:] = flat
-        descent.clearance[0] = clearance
+        def stable(policy: Array) -> bool:
+            return not evidence or loop_is_stable(evidence, model.markov, policy.reshape(shape), state.port.backward)
 
-    def _advise(self, state: State) -> None:
-        """Say once that the closed form would be faster."""
-        if state.advised or state.metric or self.policy_set.geometry.closed_form is None:
-            return
-        if sum(epoch.projections for epoch in state.epochs) >= max(ADVICE_SOLVES, state.time / STEPS_PER_SOLVE):
-            state.advised = True
-            warnings.warn(
-                'This run spends most of its time in the solver. projection="closed-form" gives the same '
-                "projections on this set, far faster.",
-                AdaptOnWarning,
-                stacklevel=2,
-            )
+        policy, objection = best if resuming else self._carried_over(state, best, curvature), None
+        if evidence and policy is not best and not stable(policy):
+            policy, objection = best, "the learned policy would close an unstable loop"
+        elif evidence and policy is not best and _would_suffer(state, cost, policy, best):
+            policy, objection = best, "the learned policy would do much worse under the new model"
+        if policy is best and not stable(best):
+            return False
+        if objection:
+            state.note("restarted from the model's best policy", objection)
+        self._start(state, model, policy, curvature)
+        state.models_best = best
+        return True
 
-    def _check_closed_form(self, state: State) -> None:
-        """Compare the closed form with its definition, on the last point that it projected."""
-        started, epoch, policy_set = time.perf_counter(), state.epochs[-1], self.policy_set
-        point = state.step.descent.outside.reshape(policy_set.shape)
-        self._refuse_runaway(state, point)
-        difference = float(np.abs(policy_set.project(point) - policy_set.project(point, "closed-form")).max())
-        epoch.closed_form_difference = difference
-        epoch.solver_seconds += time.perf_counter() - started
-        if difference > CLOSED_FORM_TOLERANCE * policy_set.radius:
-            raise SolveError(f'The closed form differs from CVXPY by {difference:.1e}. Use projection="cvxpy".')
+    def _ridge(self, cost: Quadratic) -> Array:
+        """Per entry, the curvature at which one step's cost prefers small policies among those that look alike."""
+        shape, diagonal = self.policy_set.shape, np.maximum(np.diag(cost.hessian), 1e-300)
+        best = free_minimiser(cost)
+        sizes = np.abs(best) + np.sqrt(cost.constant / diagonal / len(best))
+        natural = ROOM * np.linalg.norm(sizes.reshape(shape), 2, axis=(1, 2)).sum()
+        return 1e-10 * diagonal + max(cost.constant * len(best) / min(self.policy_set.radius, natural) ** 2, 1e-200)
+
+    def _carried_over(self, state: State, best: Array, curvature: steps.Curvature) -> Array:
+        """The new model's best policy, plus what the steps had learned beyond the old model's, less their jitter."""
+        policy = state.step.descent.policy
+        if self.settings.step == "paper":
+            return policy
+        learned = policy - state.models_best
+        gain = learned @ curvature.metric @ learned / 2
+        chance = SIGNIFICANCE * curvature.jitter(self.policy_set.geometry.hull) / curvature.start
+        if gain <= chance:
+            return best
+        return self.policy_set.project((best + (1 - chance / gain) * learned).reshape(self.policy_set.shape)).ravel()
+
+    def _start(self, state: State, model: Model, policy: Array, curvature: steps.Curvature) -> None:
+        settings, hull = self.settings, self.policy_set.geometry.hull
+        self.stand_at(state, policy)
+        if settings.step == "paper":
+            descent = steps.paper_rule(state.step.descent, hull, state.weight, model, settings.strong_convexity)
+        else:
+            rule = steps.newton_rule if settings.step == "newton" else steps.gradient_rule
+            descent = rule(state.step.descent, curvature, hull, state.time)
+        if settings.batch:
+            descent = descent._replace(least_batch=settings.batch, share=0.0)
+        state.metric = Metric(curvature.metric, curvature.cost) if settings.step == "newton" else None
+        state.step, state.set_tests = state.step._replace(law=kernels.POLICY, descent=descent), 0
+
+
+def _would_suffer(state: State, cost: Quadratic, policy: Array, best: Array) -> bool:
+    """Whether the policy would cost far more than it has been, and than it need."""
+    recent = state.signals[-(state.time - state.epochs[-1].start) :]
+    paid = np.einsum("ti,ti->", recent @ state.weight, recent) / len(recent)
+    return cost.value(policy) - RESTART_MARGIN * cost.constant > RESTART_RATIO * max(paid, cost.value(best))

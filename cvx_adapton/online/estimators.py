@@ -14,12 +14,11 @@ from ..sysid.refinement import refine, shrink_unseen_inputs
 from ..sysid.selection import Fit, fewest_lags, fit_model
 from .algorithm import Estimate
 from .lqg_law import optimum_of
-from .model import Model
+from .model import Model, Port
 from .settings import Settings
-from .state import State
+from .state import ROWS_PER_UNKNOWN, State
 
 MOST_LAGS = 32  # a Kalman predictor seldom remembers more, and the sums cost time in proportion
-ROWS_PER_UNKNOWN = 4  # with fewer, the regression fits its own noise
 OPEN_LOOP_LAGS = 128  # the sums for Markov parameters that are fitted one by one
 SEARCH_POINTS = 8  # along the optimist's direction of descent
 
@@ -39,13 +38,13 @@ class ClosedLoopFit:
 
     def __call__(self, state: State) -> Estimate:
         fit = self.fit(state)
-        return Estimate(Model.of(fit.model, state.time, self.settings.markov_length), fit.regression)
+        return Estimate(Model.of(fit.model, state.port, state.time, self.settings.markov_length), fit.regression)
 
     def fit(self, state: State, *, provisional: bool = False) -> Fit:
         """A provisional fit sizes the warm-up, so it ignores settings that need more data than there is yet."""
         settings, sums = Settings() if provisional else self.settings, state.sums
         needed = fewest_lags(settings.order or 1, sums.outputs, settings.identification)
-        lags = max(needed, min(self.lags, sums.count // (ROWS_PER_UNKNOWN * (sums.outputs + sums.inputs))))
+        lags = max(needed, min(self.lags, state.lags))
         moments_of = cache(sums.moments)
         fit = fit_model(
             moments_of,
@@ -54,12 +53,16 @@ class ClosedLoopFit:
             order=settings.order,
             lags=settings.arx_length,
             prefer_stable=settings.guard,
+            radius=state.port.radius,
         )
         if settings.identification == "sysid":  # the paper's estimate, untouched
             return fit
         widest = moments_of(settings.arx_length or lags)
-        model = refine(fit.model, widest)
-        return replace(fit, model=model if provisional else shrink_unseen_inputs(model, widest))
+        model = refine(fit.model, widest, radius=state.port.radius)
+        # Behind a stabiliser, a model whose inputs do less would be no safer.
+        return replace(
+            fit, model=model if provisional or state.port.stabilised else shrink_unseen_inputs(model, widest)
+        )
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class TrueModel:
     lags: int
 
     def __call__(self, state: State) -> Estimate:
-        return Estimate(Model.of(self.system, state.time, self.markov_length), None)
+        return Estimate(Model.of(self.system, state.port, state.time, self.markov_length), None)
 
 
 @dataclass(frozen=True)
@@ -77,10 +80,15 @@ class OpenLoopFit:
     """Markov parameters by least squares on past inputs. The noise model is that of ``base``."""
 
     base: ClosedLoopFit
+    port: Port
+
+    @property
+    def _backward(self) -> Array:
+        return self.port.backward[:OPEN_LOOP_LAGS]
 
     @property
     def lags(self) -> int:
-        return max(self.base.lags, self.base.settings.markov_length or OPEN_LOOP_LAGS)
+        return max(self.base.lags, (self.base.settings.markov_length or OPEN_LOOP_LAGS) + len(self._backward) - 1)
 
     def __call__(self, state: State) -> Estimate:
         (model, regression), inputs = self.base(state), state.sums.inputs
@@ -88,7 +96,9 @@ class OpenLoopFit:
         length = self.base.settings.markov_length or affordable
         if state.time <= length * (inputs + 1):
             raise InputError(f"The warm-up of {state.time} steps is too short for markov_length. Give a longer one.")
-        return Estimate(replace(model, markov=markov_least_squares(state.sums.moments(length))), regression)
+        backward = self._backward[: max(1, (state.time - length) // 2)]
+        moments = state.sums.moments(length + len(backward) - 1).filtered(backward)
+        return Estimate(replace(model, markov=markov_least_squares(moments)), regression)
 
 
 @dataclass(frozen=True)
@@ -111,7 +121,7 @@ class OptimisticFit:
         def score(direction: Array, length: float) -> float:
             shift = direction * length / (np.linalg.norm(direction) or 1.0)
             system = SysId(fit.regression.perturbed(shift)).model(len(fit.model.A))
-            optimum = optimum_of(system, state.weight)
+            optimum = optimum_of(state, system)
             met.append((optimum.cost if optimum else np.inf, system))
             return met[-1][0]
 
@@ -124,4 +134,4 @@ class OptimisticFit:
         for point in range(1, SEARCH_POINTS + 1):
             score(descent, radius * point / SEARCH_POINTS)
         best = min(met, key=lambda entry: entry[0])[1]
-        return Estimate(Model.of(best, state.time, self.base.settings.markov_length), fit.regression)
+        return Estimate(Model.of(best, state.port, state.time, self.base.settings.markov_length), fit.regression)

@@ -6,37 +6,64 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._checks import Array, count
+from .._checks import Array, count, numbers
 from .._errors import InputError
 from ..convex.losses import Loss, as_loss
-from ..systems.ldc import LDC
+from ..systems.ldc import LDC, as_policy
+from ..systems.loop import Loop
 from ..systems.plant import Plant, as_plant
 from ..systems.signals import Filter
-from .learner import as_measurement, check_turn
+from .turns import as_reference, as_signal, check_turn
 
 
 class FixedController:
-    """An LDC, or a policy array together with the plant on which it recovers nature's output."""
+    """An LDC, or a policy array together with the plant on which it recovers nature's output.
 
-    def __init__(self, controller: LDC | ArrayLike, plant: Plant | None = None) -> None:
+    A policy acts behind ``stabiliser``, and may have feedforward taps. A lost measurement is replaced by the last
+    one, and the applied input is not used.
+    """
+
+    def __init__(
+        self, controller: LDC | ArrayLike, plant: Plant | None = None, *, stabiliser: LDC | None = None
+    ) -> None:
+        self.feedforward = False
         if not isinstance(controller, LDC):
             if plant is None:
                 raise InputError("A fixed policy needs the plant, to recover nature's output. Pass it too.")
-            controller = LDC.from_dfc(as_plant(plant), controller)
-        self.controller, self.acted = controller, False
-        self.inputs, self.outputs = controller.D.shape
+            loop, taps = Loop.of(as_plant(plant), stabiliser), numbers(controller, "The policy")
+            self.feedforward = taps.shape[1:] == (plant.inputs, 2 * plant.outputs)
+            loop = _with_reference(loop) if self.feedforward else loop
+            controller = loop.controller(as_policy(taps, loop.plant))
+        self.controller, self.stabiliser, self.acted = controller, stabiliser, False
         self.filter = Filter(controller.A, controller.B, controller.C, controller.D)
+        self.last_read = np.zeros(controller.D.shape[1])
 
-    def act(self, y: ArrayLike) -> Array:
-        measured = as_measurement(y, self.outputs)
+    @property
+    def inputs(self) -> int:
+        return len(self.controller.D)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.last_read) // (1 + self.feedforward)
+
+    def act(self, y: ArrayLike | None, *, reference: ArrayLike | None = None) -> Array:
+        measured = self.last_read[: self.outputs] if y is None else as_signal(y, self.outputs)
+        read = np.concatenate([measured, as_reference(reference, self.outputs, self.feedforward)])
         check_turn(True, self.acted)
-        self.acted = True
-        return self.filter(measured[None])[0]
+        self.acted, self.last_read = True, read
+        return self.filter(read[None])[0]
 
-    def learn(self, loss: Loss) -> None:
+    def learn(self, loss: Loss, *, applied: ArrayLike | None = None) -> None:
         check_turn(False, self.acted)
         as_loss(loss)
         self.acted = False
+
+
+def _with_reference(loop: Loop) -> Loop:
+    """The same loop with the reference as further outputs, which no input reaches and the stabiliser ignores."""
+    plant, K, more = loop.plant, loop.youla.stabiliser, ((0, 0), (0, loop.plant.outputs))
+    wider = Plant(plant.A, plant.B, np.pad(plant.C, more[::-1]))
+    return Loop.of(wider, LDC(K.A, np.pad(K.B, more), K.C, np.pad(K.D, more)))
 
 
 class NoControl(FixedController):

@@ -10,6 +10,7 @@ from .algorithm import Estimate, Improver
 from .model import Model
 from .state import State
 
+SETTLING = 1 - 1e-9  # a spectral radius that is clear of round-off
 GROWTH = 100.0  # times the expected power of nature's output: Gaussian noise never gets there, and a blow-up soon does
 RISE = 10.0  # the most that one fall-back raises that ceiling, so that a blow-up's own echo is not taken for noise
 SHORTEST_FALL_BACK = 100  # steps, or half the warm-up: enough new data to change the model
@@ -32,11 +33,11 @@ class NoGuard:
 
 @dataclass(frozen=True)
 class FallBack:
-    """Take the first safe choice of the new model, the old one, and probing without feedback."""
+    """Take the first safe choice of the new model, the old one, and probing with the policy zero."""
 
     def admit(self, state: State, estimate: Estimate, improve: Improver) -> bool:
         (model, evidence), resuming, objection = estimate, state.probing, None
-        if not model.stable:
+        if state.port.radius(model.system) >= SETTLING:
             objection = "the new model is unstable"
         elif not improve.adopt(state, model, evidence, resuming):
             objection = "the new model and its policy would close an unstable loop"
@@ -46,13 +47,14 @@ class FallBack:
                 return False
             model = state.model
             state.note("kept the old model", objection)
-        highest = state.step.memory.ceiling * RISE / GROWTH
+        m = state.sums.outputs
+        highest = state.step.memory.ceiling[:m] * RISE / GROWTH
         state.use(model)
-        memory = state.step.memory
-        if resuming:  # measured with no feedback, so this much is the noise's own doing, or is dying away
-            state.quiet_power = np.minimum(memory.power, highest)
-        memory.ceiling[:] = GROWTH * np.maximum(model.nature_power, state.quiet_power)
-        if resuming and (memory.power > memory.ceiling).any():
+        power, ceiling = state.step.memory.power[:m], state.step.memory.ceiling[:m]
+        if resuming:  # measured with no policy, so this much is the noise's own doing, or is dying away
+            state.quiet_power = np.minimum(power, highest)
+        ceiling[:] = GROWTH * np.maximum(model.nature_power, state.quiet_power)
+        if resuming and (power > ceiling).any():
             self.fall_back(state, "the outputs have not settled yet")
         return not state.probing
 
@@ -60,7 +62,8 @@ class FallBack:
         steps = int(max((state.warmup or 0) / 2, SHORTEST_FALL_BACK) * BACK_OFF**state.fallbacks)
         state.fallbacks += 1
         state.due, state.step = state.time + steps, state.step._replace(law=kernels.PROBING)
-        state.note(f"probed without feedback for {steps:,} steps", reason)
+        how = "under the stabiliser alone" if state.port.stabilised else "without feedback"
+        state.note(f"probed {how} for {steps:,} steps", reason)
 
 
 def guard_for(guarded: bool) -> FallBack | NoGuard:

@@ -1,4 +1,8 @@
-"""The compiled step. ``act``/``learn`` and ``simulate`` both run this code, and it sees no plant."""
+"""The compiled step. ``act``/``learn`` and ``simulate`` both run this code, and it sees no plant.
+
+Policies read η and play v (see ``systems/loop.py``). With no stabiliser those are y and u. A policy's *sources* are
+the m channels of nature's η, followed by those of the reference if it has feedforward taps: q in all.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,19 +13,23 @@ from .._checks import Array
 from .._jit import kernel
 from ..convex.kernels import Factors, clip_to_ball, decompose, tail_clearance
 from ..convex.losses import Tables
-from ..systems.kernels import dot, multiply, update_state
+from ..systems.kernels import dot
 
 # What the learner plays, besides its probing noise.
 PROBING, POLICY, LINEAR = range(3)
 # What a step asks of the Python side.
-CARRY_ON, PROJECT, GROWING = range(3)
+CARRY_ON, PROJECT, GROWING, NEW_REFERENCE = range(4)
+# The signals that pass through the stabiliser's filter: the real ones, nature's, and one per entry of a tap.
+REAL, NATURE, ENTRIES = range(3)
+POWER_STEPS = 32  # of the moving average of a source's power: quick to see a blow-up, but not one large draw
 
 
 class Tape(NamedTuple):
     """One block of steps; step t uses row ``t % len(log)``."""
 
-    log: Array  # (block, m + p): y and u
+    log: Array  # (block, m + p + q - m): y, u and the reference
     noise: Array  # (block, p): added to the input
+    limit: Array  # (p,): on what is added to a policy's input
     weight: Array  # (m + p, m + p): the sum of half the revealed losses' Hessians
 
 
@@ -30,24 +38,46 @@ class Memory(NamedTuple):
 
     markov: Array  # (m, p, H): G[1], ..., G[H]
     inputs: Array  # (p, 2 H)
-    natures: Array  # (m, 2 H)
-    features: Array  # (m + p, 2 × parameters): the derivative of the counterfactual (y, u) by the policy
-    nature: Array  # (m,): the newest estimate
-    power: Array  # (m,): a moving average of its square
-    ceiling: Array  # (m,): the power at which the guard steps in
+    natures: Array  # (q, 2 H)
+    features: Array  # (rows, 2 × parameters): the derivative by the policy of y, u and, behind a stabiliser, v
+    nature: Array  # (q,): the newest sources
+    idle: Array  # (m + p,): the newest y and u of the policy zero
+    power: Array  # (q,): a moving average of the sources' squares
+    ceiling: Array  # (q,): the power at which Python steps in
+
+
+class Filters(NamedTuple):
+    """Copies of one linear system, each with its own state. With no rows in ``matrix`` there is no system."""
+
+    matrix: Array  # [[A, B], [C, D]]
+    before: Array  # (copies, columns): the state, then the input
+    after: Array  # (copies, rows): the next state, then the output
+    states: int
 
 
 class Descent(NamedTuple):
-    """The policy, its step ``rate / (t + offset)``, and the set."""
+    """The policy and its steps. Gradients are summed over a batch, at whose end ``iterate`` moves."""
 
-    policy: Array  # flat
-    rate: float
+    policy: Array  # flat: what is played
+    iterate: Array  # where gradients are taken
+    rate: float  # the step is rate / (t + offset) ...
     offset: float
+    reach: float  # ... but a whole batch moves by at most this times its mean gradient
+    averaging: float  # the policy follows the iterate by this / (t + lag) a step
+    lag: float
+    least_batch: int  # a batch has this many steps, or share × t if that is more
+    share: float
+    pending: Array  # (1,): the steps in this batch so far
     free: Array  # 0 for entries that equalities fix
     preconditioner: Array  # empty if the gradient is used as it is
     point: Array  # (m + p,): the counterfactual (y, u)
     slope: Array  # (m + p,): the loss's gradient there
-    gradient: Array
+    gradient: Array  # summed over the batch
+
+
+class Bounds(NamedTuple):
+    """What the compiled code knows of the set."""
+
     anchor: Array  # a member of the set ...
     clearance: Array  # (1,): ... and the distance from it within which every policy is a member
     tails: Array
@@ -58,110 +88,159 @@ class Descent(NamedTuple):
     projections: Array  # (1,)
 
 
-class Linear(NamedTuple):
-    """An LDC and its state."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    state: Array
-
-
 class Step(NamedTuple):
     law: int
     tape: Tape
     memory: Memory
     descent: Descent
-    linear: Linear
+    bounds: Bounds
+    stabiliser: Filters  # from (η, v) to (y, u)
+    linear: Filters  # from (y, noise) to an input: the whole controller, or a policy's correction of the noise
+    inner: Array  # (m + p,): this step's η and v
 
 
 @kernel
-def _slot(t: int, size: int) -> int:
+def slot_of(t: int, size: int) -> int:
     return size - 1 - t % size
 
 
 @kernel
-def observe(memory: Memory, t: int, y: Array, filtered: bool) -> None:
-    """Estimate nature's output and, if ``filtered``, pass it through the model: later lags are shifts."""
+def _output(filters: Filters, copy: int, channel: int, inputs: int) -> float:
+    """One output, from the state and the first so many inputs."""
+    return dot(filters.matrix[filters.states + channel], 0, filters.before[copy], 0, filters.states + inputs)
+
+
+@kernel
+def _pass(filters: Filters, copy: int, rows: int) -> None:
+    """Fill so many rows of ``after``, and move the state on."""
+    before, after = filters.before[copy], filters.after[copy]
+    for row in range(rows):
+        after[row] = dot(filters.matrix[row], 0, before, 0, len(before))
+    for row in range(filters.states):
+        before[row] = after[row]
+
+
+@kernel
+def observe(memory: Memory, t: int, inner: Array, reference: Array) -> None:
+    """Estimate nature's η."""
     m, p, depth = memory.markov.shape
-    slot = _slot(t, depth)
+    slot = slot_of(t, depth)
     for k in range(m):
-        nature = y[k]
+        nature = inner[k]
         for i in range(p):
             nature -= dot(memory.markov[k, i], 0, memory.inputs[i], slot + 1, depth)
-        memory.nature[k] = nature
-        memory.power[k] += (nature * nature - memory.power[k]) / 32
-    if filtered:
-        size = memory.features.shape[1] // 2
-        newest = _slot(t, size // (p * m)) * p * m
-        for i in range(p):
-            for j in range(m):
-                at = newest + i * m + j
-                for k in range(m):
-                    response = dot(memory.markov[k, i], 0, memory.natures[j], slot + 1, depth)
-                    memory.features[k, at] = memory.features[k, at + size] = response
-                memory.features[m + i, at] = memory.features[m + i, at + size] = memory.nature[j]
-    for k in range(m):
+        memory.nature[k] = memory.idle[k] = nature
+    for k in range(len(reference)):
+        memory.nature[m + k] = reference[k]
+    for k in range(len(memory.nature)):
+        memory.power[k] += (memory.nature[k] ** 2 - memory.power[k]) / POWER_STEPS
+
+
+@kernel
+def _newest(memory: Memory, t: int) -> int:
+    width = len(memory.inputs) * len(memory.nature)
+    return slot_of(t, memory.features.shape[1] // (2 * width)) * width
+
+
+@kernel
+def respond(memory: Memory, stabiliser: Filters, t: int) -> None:
+    """Pass the sources through the model, as each entry of the first tap would. Later taps are shifts."""
+    (m, p, depth), q, features = memory.markov.shape, len(memory.nature), memory.features
+    slot, newest, size = slot_of(t, depth), _newest(memory, t), features.shape[1] // 2
+    for i in range(p):
+        for j in range(q):
+            at, row = newest + i * q + j, len(features) - p + i
+            features[row, at] = features[row, at + size] = memory.nature[j]
+            for k in range(m):
+                response = dot(memory.markov[k, i], 0, memory.natures[j], slot + 1, depth)
+                features[k, at] = features[k, at + size] = response
+    if len(stabiliser.matrix):
+        before, after, n = stabiliser.before, stabiliser.after, stabiliser.states
+        for entry in range(p * q):
+            at, copy = newest + entry, ENTRIES + entry
+            for k in range(m + p):
+                before[copy, n + k] = features[k if k < m else p + k, at]
+            _pass(stabiliser, copy, n + m + p)
+            for k in range(m + p):
+                features[k, at] = features[k, at + size] = after[copy, n + k]
+        for k in range(m):
+            before[NATURE, n + k] = memory.nature[k]
+        _pass(stabiliser, NATURE, n + m + p)
+        for k in range(m + p):
+            memory.idle[k] = after[NATURE, n + k]
+
+
+@kernel
+def remember(memory: Memory, t: int, inner: Array) -> None:
+    m, p, depth = memory.markov.shape
+    slot = slot_of(t, depth)
+    for k in range(len(memory.nature)):
         memory.natures[k, slot] = memory.natures[k, slot + depth] = memory.nature[k]
+    for i in range(p):
+        memory.inputs[i, slot] = memory.inputs[i, slot + depth] = inner[m + i]
 
 
 @kernel
-def _remember(memory: Memory, t: int, u: Array) -> None:
-    depth = memory.markov.shape[2]
-    slot = _slot(t, depth)
-    for i in range(len(u)):
-        memory.inputs[i, slot] = memory.inputs[i, slot + depth] = u[i]
-
-
-@kernel
-def replay(memory: Memory, t: int, history: Array) -> None:
-    """Fill a fresh memory from the rows ``(y, u)`` of the steps before t."""
+def replay(memory: Memory, stabiliser: Filters, t: int, history: Array, responding: int) -> None:
+    """Fill a fresh memory from the rows ``(η, v, reference)`` before t; the last so many give the responses."""
     m, p, _ = memory.markov.shape
-    length = memory.features.shape[1] // (2 * p * m)
     for row in range(len(history)):
         then = t - len(history) + row
-        observe(memory, then, history[row, :m], length > 0 and t - then <= length)
-        _remember(memory, then, history[row, m:])
-
-
-@kernel
-def _newest(step: Step, t: int) -> int:
-    m, p, _ = step.memory.markov.shape
-    return _slot(t, len(step.descent.policy) // (p * m)) * p * m
+        observe(memory, then, history[row], history[row, m + p :])
+        if t - then <= responding:
+            respond(memory, stabiliser, then)
+        remember(memory, then, history[row])
 
 
 @kernel
 def act(step: Step, t: int, y: Array, u: Array) -> None:
-    """Set u from y."""
-    law, tape, memory, descent, linear = step
-    m, row = len(y), t % len(tape.log)
-    if law != PROBING:
-        observe(memory, t, y, law == POLICY)
-    if law == POLICY:
-        newest = _newest(step, t)
-        for i in range(len(u)):
-            u[i] = dot(descent.policy, 0, memory.features[m + i], newest, len(descent.policy))
-    elif law == LINEAR:
-        multiply(u, linear.C, linear.state[0], linear.D, y)
-        update_state(linear.A, linear.B, linear.state, y)
-    for i in range(len(u)):
-        if law == POLICY:
-            descent.point[m + i] = u[i]
-        u[i] = tape.noise[row, i] + (0.0 if law == PROBING else u[i])
-        tape.log[row, m + i] = u[i]
+    """Set u from y, and from the reference on the tape."""
+    law, tape, memory, descent, _, stabiliser, linear, inner = step
+    m, p, row, size = len(y), len(u), t % len(tape.log), len(descent.policy)
+    behind, newest = len(stabiliser.matrix) > 0, 0
     for k in range(m):
-        tape.log[row, k] = y[k]
-        if law == POLICY:
-            response = dot(descent.policy, 0, memory.features[k], _newest(step, t), len(descent.policy))
-            descent.point[k] = memory.nature[k] + response
+        inner[k] = tape.log[row, k] = linear.before[0, linear.states + k] = y[k]
+        if behind:
+            inner[k] -= _output(stabiliser, REAL, k, 0)
+            stabiliser.before[REAL, stabiliser.states + k] = inner[k]
     if law != PROBING:
-        _remember(memory, t, u)
+        observe(memory, t, inner, tape.log[row, m + p :])
+    if law == POLICY:
+        respond(memory, stabiliser, t)
+        newest = _newest(memory, t)
+        for k in range(m + p):
+            descent.point[k] = memory.idle[k] + dot(descent.iterate, 0, memory.features[k], newest, size)
+    for i in range(p):
+        base, v = _output(stabiliser, REAL, m + i, m) if behind else 0.0, tape.noise[row, i]
+        added = v
+        if law == LINEAR:
+            v += _output(linear, 0, i, m) - base
+        elif law == POLICY:
+            correction = _output(linear, 0, i, 0)
+            v = max(-tape.limit[i], min(tape.limit[i], v + correction))
+            added = v - correction
+            v += dot(descent.policy, 0, memory.features[len(memory.features) - p + i], newest, size)
+        inner[m + i], linear.before[0, linear.states + m + i] = v, added
+        u[i] = tape.log[row, m + i] = base + v
+        if behind:
+            stabiliser.before[REAL, stabiliser.states + m + i] = v
+    _pass(stabiliser, REAL, stabiliser.states)
+    if law != PROBING:
+        _pass(linear, 0, linear.states)
+        remember(memory, t, inner)
 
 
 @kernel
 def _row(t: int, size: int) -> int:
     return 0 if size == 1 else t % size
+
+
+@kernel
+def note_reference(step: Step, t: int, loss: Tables) -> None:
+    """Put the loss's reference on the tape, if the policy reads one."""
+    row, channels = step.tape.log[t % len(step.tape.log)], len(step.inner)
+    for k in range(len(row) - channels):
+        row[channels + k] = loss.reference[_row(t, len(loss.reference)), k]
 
 
 @kernel
@@ -190,48 +269,72 @@ def learn(step: Step, t: int, loss: Tables) -> int:
 
 @kernel
 def descend(step: Step, t: int) -> int:
-    """Step against the counterfactual loss's gradient, given ``slope``, and stay in the set."""
-    law, _, memory, descent, _ = step
-    if law == PROBING:
+    """Add the counterfactual loss's gradient, given ``slope``, to the batch. At its end, step and stay in the set."""
+    memory, descent = step.memory, step.descent
+    if step.law == PROBING:
         return CARRY_ON
     for k in range(len(memory.power)):
-        if memory.power[k] > memory.ceiling[k]:
-            return GROWING
-    if law == LINEAR:
+        if not memory.power[k] <= memory.ceiling[k]:
+            return GROWING if k < len(memory.markov) else NEW_REFERENCE
+    if step.law == LINEAR:
         return CARRY_ON
-    policy, gradient, size = descent.policy, descent.gradient, uint64(len(descent.policy))
-    newest, rate = uint64(_newest(step, t)), descent.rate / (t + descent.offset)
-    for a in range(size):
-        gradient[a] = 0.0
+    gradient, newest = descent.gradient, uint64(_newest(memory, t))
     for k in range(len(descent.slope)):
         slope, features = descent.slope[k], memory.features[k]
-        for a in range(size):
+        for a in range(uint64(len(gradient))):
             gradient[a] += slope * features[newest + a]
+    descent.pending[0] += 1
+    if descent.pending[0] < max(descent.least_batch, math.floor(descent.share * t)):
+        return CARRY_ON
+    _move(descent, min(descent.rate / (t + descent.offset), descent.reach / descent.pending[0]))
+    if not _stay_inside(descent.iterate, step.bounds, len(memory.inputs)):
+        return PROJECT
+    follow(descent, t)
+    return CARRY_ON
+
+
+@kernel
+def _move(descent: Descent, length: float) -> None:
+    iterate, gradient, size = descent.iterate, descent.gradient, uint64(len(descent.gradient))
     if len(descent.preconditioner):
         for a in range(size):
-            policy[a] -= rate * dot(descent.preconditioner[a], 0, gradient, 0, len(policy))
+            iterate[a] -= length * dot(descent.preconditioner[a], 0, gradient, 0, len(gradient))
     else:
         for a in range(size):
-            policy[a] -= rate * descent.free[a] * gradient[a]
-    moved = 0.0
+            iterate[a] -= length * descent.free[a] * gradient[a]
+
+
+@kernel
+def _stay_inside(point: Array, bounds: Bounds, inputs: int) -> bool:
+    """Whether the point is now known to be a member, if need be by the closed-form projection."""
+    size, moved = uint64(len(point)), 0.0
     for a in range(size):
-        moved += (policy[a] - descent.anchor[a]) ** 2
-    if math.sqrt(moved) <= descent.clearance[0]:
-        return CARRY_ON
-    if not descent.only_tails or not math.isfinite(moved):
-        return PROJECT
-    m, p, _ = memory.markov.shape
-    taps = policy.reshape((len(descent.tails), p, m))
-    decompose(taps, descent.factors)
-    clearance = tail_clearance(descent.factors, descent.tails)
+        moved += (point[a] - bounds.anchor[a]) ** 2
+    if math.sqrt(moved) <= bounds.clearance[0]:
+        return True
+    if not bounds.only_tails or not math.isfinite(moved):
+        return False
+    taps = point.reshape((len(bounds.tails), inputs, len(point) // (len(bounds.tails) * inputs)))
+    decompose(taps, bounds.factors)
+    clearance = tail_clearance(bounds.factors, bounds.tails)
     if clearance < 0:
-        if not descent.ball[0]:
-            return PROJECT
+        if not bounds.ball[0]:
+            return False
         for a in range(size):
-            descent.outside[a] = policy[a]
-        clip_to_ball(taps, descent.factors, *descent.ball)
-        descent.projections[0] += 1
+            bounds.outside[a] = point[a]
+        clip_to_ball(taps, bounds.factors, *bounds.ball)
+        bounds.projections[0] += 1
     for a in range(size):
-        descent.anchor[a] = policy[a]
-    descent.clearance[0] = max(clearance, 0.0)
-    return CARRY_ON
+        bounds.anchor[a] = point[a]
+    bounds.clearance[0] = max(clearance, 0.0)
+    return True
+
+
+@kernel
+def follow(descent: Descent, t: int) -> None:
+    """End the batch. The policy is an average of iterates, which are members, so it is one too."""
+    stay = max(0.0, 1 - descent.averaging * descent.pending[0] / (t + descent.lag))
+    for a in range(uint64(len(descent.policy))):
+        descent.policy[a] = descent.iterate[a] + stay * (descent.policy[a] - descent.iterate[a])
+        descent.gradient[a] = 0.0
+    descent.pending[0] = 0

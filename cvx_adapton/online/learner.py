@@ -8,33 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import Array, numbers
-from .._errors import InputError
+from .._checks import Array
 from ..convex.losses import Loss, TabledLoss, as_loss
 from ..sysid.regression import RunningMoments
+from ..systems.ldc import LDC
 from . import kernels
 from .algorithm import Parts, advance
 from .arrays import BLOCK, new_step
-from .model import MOST_MARKOV
+from .model import MOST_MARKOV, Port
+from .real_loop import check_target, correct_input, predicted_output
 from .state import Epoch, Intervention, Probe, State
+from .turns import as_reference, as_signal, check_turn
 
 CURVATURE_STRIDE = 17  # a custom loss's Hessian is slow, so it is sampled; a prime keeps clear of its periods
-
-
-def as_measurement(y: ArrayLike, outputs: int | None) -> Array:
-    measured = np.atleast_1d(numbers(y, "The measurement y"))
-    if measured.ndim != 1 or len(measured) != (outputs or len(measured)):
-        raise InputError(f"y has shape {measured.shape} but must be ({outputs or 'outputs'},): one step's outputs.")
-    if np.abs(measured).max() > 1e100:
-        raise InputError("The measurement y is above 1e100. Check the sensor, or whether the loop has diverged.")
-    return measured
-
-
-def check_turn(acting: bool, acted: bool) -> None:
-    if acting and acted:
-        raise InputError("act was called twice in a row. Call learn(loss) after each act(y).")
-    if not acting and not acted:
-        raise InputError("learn was called before act. Each step is u = act(y), then learn(loss).")
 
 
 def _seed_from(measured: Array) -> int:
@@ -49,21 +35,37 @@ class Learner:
     ``parts`` and ``state`` are no part of the public interface.
     """
 
-    def __init__(self, outputs: int, inputs: int, parts: Parts, taps: int = 0) -> None:
-        self.outputs, self.inputs, self.parts = outputs, inputs, parts
+    def __init__(self, parts: Parts, port: Port, shape: tuple[int, int, int]) -> None:
+        """``shape`` is that of its policies."""
+        (taps, p, sources), m = shape, port.youla.stabiliser.D.shape[1]
+        self.outputs, self.inputs, self.parts = m, p, parts
+        self._input_offset, self._output_offset = map(np.array, parts.settings.operating_point or (0.0, 0.0))
         self.state = State(
-            new_step(outputs, inputs),
-            RunningMoments(outputs, inputs, parts.estimate.lags),
-            recent=np.zeros((0, outputs + inputs)),
-            kept=2 * (parts.settings.markov_length or MOST_MARKOV) + taps,
-            probe=Probe(np.zeros(inputs), np.zeros(inputs)),
+            port,
+            new_step(m, p, sources, port.youla.forward if port.stabilised else None),
+            RunningMoments(m, p, parts.estimate.lags),
+            recent=np.zeros((0, p + sources)),
+            kept=2 * (parts.settings.markov_length or MOST_MARKOV) + taps + len(port.forward) + len(port.backward),
+            probe=Probe(np.zeros(p), np.zeros(p)),
             due=1,
             seed=parts.settings.seed,
             warmup=0,
             warming=False,
-            quiet_power=np.zeros(outputs),
+            quiet_power=np.zeros(m),
+            largest_reference=np.zeros(sources - m),
+            dither=np.zeros((p, p)),
+            models_best=np.zeros(p * sources),
         )
         parts.explore.start(self.state)
+
+    @property
+    def stabiliser(self) -> LDC | None:
+        return self.state.port.youla.stabiliser if self.state.port.stabilised else None
+
+    @property
+    def feedforward(self) -> bool:
+        """Whether ``act`` needs the reference."""
+        return bool(self.state.largest_reference.size)
 
     @property
     def time(self) -> int:
@@ -95,22 +97,37 @@ class Learner:
         """The standard deviation of each probing input, as last sized."""
         return self.state.probe.scale.copy()
 
-    def act(self, y: ArrayLike) -> Array:
-        """The input for this step. A refused measurement leaves the learner as it was."""
-        state, measured, u = self.state, as_measurement(y, self.outputs), np.empty(self.inputs)
+    def act(self, y: ArrayLike | None, *, reference: ArrayLike | None = None) -> Array:
+        """The input for this step. A refused measurement leaves the learner as it was.
+
+        ``y`` is None for a lost measurement, which the model's prediction replaces. A policy with feedforward taps
+        needs the ``reference``, in the same units as y.
+        """
+        state, m, u = self.state, self.outputs, np.empty(self.inputs)
+        measured = predicted_output(state) if y is None else as_signal(y, m) - self._output_offset
+        target = as_reference(reference, m, self.feedforward)
         check_turn(True, state.acted)
         if not state.time:
             state.seed = _seed_from(measured) if state.seed is None else state.seed
             state.step.tape.noise[:] = self.parts.explore.noise(state)
+        if self.feedforward:
+            state.step.tape.log[state.time % BLOCK, -m:] = target - self._output_offset
         kernels.act(state.step, state.time, measured, u)
         state.acted = True
-        return u
+        return u + self._input_offset
 
-    def learn(self, loss: Loss) -> None:
-        """Reveal this step's loss. A time-varying loss is read at the learner's own ``time``."""
+    def learn(self, loss: Loss, *, applied: ArrayLike | None = None) -> None:
+        """Reveal this step's loss. A time-varying loss is read at the learner's own ``time``.
+
+        ``applied`` is the input that the plant really got, if that is not what ``act`` returned.
+        """
         check_turn(False, self.state.acted)
         m, t, step = self.outputs, self.state.time, self.state.step
         as_loss(loss).check(m, self.inputs, t + 1)
+        if applied is not None:
+            correct_input(self.state, as_signal(applied, self.inputs, "The applied input") - self._input_offset)
+        if self.feedforward:
+            check_target(self.state, loss)
         if isinstance(loss, TabledLoss):
             status = kernels.learn(step, t, loss.tables(m, self.inputs))
         else:
@@ -118,7 +135,7 @@ class Learner:
             slope = loss.gradient(point[:, :m], point[:, m:], times)[0]
             stride = 1 if t < 4 * CURVATURE_STRIDE else CURVATURE_STRIDE
             if t % stride == 0:
-                step.tape.weight[:] += stride * loss.hessian(seen[:, :m], seen[:, m:], times)[0] / 2
+                step.tape.weight[:] += stride * loss.hessian(seen[:, :m], seen[:, m : len(slope)], times)[0] / 2
             step.descent.slope[:] = slope
             status = kernels.descend(step, t)
         advance(self.state, self.parts, 1, status)

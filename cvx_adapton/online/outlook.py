@@ -8,10 +8,14 @@ from ..convex.expected import Spectra, adjoint
 from ..convex.quadratic import Quadratic
 from ..sysid.regression import Regression
 from .model import Model
+from .state import State
+
+SETPOINT_STEPS = 100  # a reference may yet take steps that last about this long ...
+SETPOINT_SHARE = 0.1  # ... with this share of the power of its largest value so far
 
 
 class Outlook:
-    """``weight`` is half the losses' mean Hessian; ``regression`` is None for a model that is taken as true.
+    """For policies of ``length`` taps. ``regression`` is None for a model that is taken as true.
 
     Attributes
     ----------
@@ -22,10 +26,12 @@ class Outlook:
         policy away from large inputs whose effects cancel in the model but may not in the plant.
     """
 
-    def __init__(self, model: Model, weight: Array, length: int, regression: Regression | None) -> None:
-        self.weight = weight
-        self._spectra = Spectra(model.markov, model.noise, length, 2 * regression.moments.lags if regression else 0)
-        self.cost = self.cautious = self._spectra.cost(weight)
+    def __init__(self, state: State, model: Model, length: int, regression: Regression | None) -> None:
+        self.weight, spare = state.weight, 2 * regression.moments.lags if regression else 0
+        self._spectra = Spectra(
+            model.markov, model.noise, length, spare, to_signals=state.port.forward, reference=_reference(state)
+        )
+        self.cost = self.cautious = self._spectra.cost(self.weight)
         if regression:
             doubt = self._spectra.hessian(self._error_weight(regression))
             self.cautious = Quadratic(self.cost.constant, self.cost.linear, self.cost.hessian + doubt)
@@ -41,13 +47,22 @@ class Outlook:
         variance = adjoint(response) @ spectra.forward(by_offset) @ response
         return spectra.noise_cost(self.weight)[:, None, None] * variance
 
-    def jitter(self, policy: Array) -> float:
-        """The cost that gradient noise adds near ``policy``, per unit of step size, over that of no control.
+    def gradient_noise(self, policy: Array) -> Array:
+        """The long-run covariance of the gradients near ``policy``, roughly.
 
-        It is a quarter of the trace of the gradients' long-run covariance. A gradient is the product of nature's
-        output and of the loss's slope carried back to the input, so that trace is about their spectra's overlap.
+        A gradient is the product of the policy's sources and of the loss's slope carried back to its output, so
+        this is the overlap of their spectra.
         """
-        spectra = self._spectra
-        slope = 2 * adjoint(spectra.response) @ self.weight @ spectra.signals(policy)
-        overlap = np.sum(np.abs(slope) ** 2, axis=(1, 2)) * np.sum(np.abs(spectra.noise) ** 2, axis=(1, 2))
-        return float(len(policy) * spectra.backward(overlap)[0] / (4 * self.cost.constant or 1.0))
+        slope = 2 * adjoint(self._spectra.response) @ self.weight @ self._spectra.signals(policy)
+        return self._spectra.hessian(slope @ adjoint(slope)) / 2
+
+
+def _reference(state: State) -> Array | None:
+    """An impulse response with the reference's spectrum: its recent course, and steps that it may yet take."""
+    course = state.recent[:, len(state.weight) :]
+    if not course.size:
+        return None
+    fading = np.exp(-np.arange(max(len(course), 4 * SETPOINT_STEPS)) / SETPOINT_STEPS)
+    steps = np.sqrt(SETPOINT_SHARE) / np.linalg.norm(fading) * fading[:, None, None] * np.diag(state.largest_reference)
+    seen = np.pad(course / np.sqrt(len(course)), ((0, len(fading) - len(course)), (0, 0)))
+    return np.concatenate([seen[..., None], steps], axis=2)

@@ -5,6 +5,7 @@ from typing import Unpack
 from .._errors import InputError
 from ..convex.sets import PolicySet, as_set
 from ..sysid.realisation import Innovations
+from ..systems.loop import Loop
 from ..systems.lqg import kalman
 from ..systems.plant import Plant, as_plant
 from .adapton import AdaptOn
@@ -25,13 +26,14 @@ class KnownModel(AdaptOn):
     def __init__(
         self, plant: Plant, policy_set: PolicySet, *, warmup: int | None = 0, **options: Unpack[StepOptions]
     ) -> None:
-        as_set(policy_set, as_plant(plant).inputs, plant.outputs)
+        as_set(policy_set, as_plant(plant).inputs, plant.outputs, feedforward=True)
+        Loop.of(plant, options.get("stabiliser"))
         noise, self.plant = kalman(plant), plant
         truth = Innovations(plant.A, plant.B, plant.C, plant.markov(1)[0], noise.F, noise.Omega)
         self._assemble(
             policy_set,
             {**options, "warmup": None if warmup == 0 else warmup, "guard": False},
-            lambda fit: TrueModel(truth, fit.settings.markov_length, fit.lags),
+            lambda fit, port: TrueModel(truth, fit.settings.markov_length, fit.lags),
             warm_up=warmup != 0,
         )
 

@@ -7,35 +7,42 @@ from functools import wraps
 from itertools import pairwise
 from typing import Any, Literal, TypedDict, TypeVar, cast, get_args
 
+import numpy as np
+
 from .. import _limits
-from .._checks import choice, count, numbers, positive, unknown
+from .._checks import Array, choice, count, numbers, positive, unknown
 from .._errors import InputError
 from ..convex.sets import METHODS
 from ..sysid.realisation import REALISATIONS
 from ..sysid.selection import fewest_lags
+from ..systems.ldc import LDC
 
 Part = TypeVar("Part")
+Values = float | Sequence[float] | Array
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
 
 class ModelOptions(TypedDict, total=False):
-    excitation: float | Sequence[float] | None
-    excitation_limit: float | Sequence[float] | None
+    excitation: Values | None
+    excitation_limit: Values | None
     markov_length: int | None
     arx_length: int | None
     order: int | None
     identification: Literal["pbsid", "sysid"]
     updates: Literal["doubling"] | int | Sequence[int]
-    dither: float
+    dither: float | None
     dither_decay: float
     guard: bool
     seed: int | None
+    stabiliser: LDC | None
+    operating_point: tuple[Values, Values] | None
 
 
 class StepOptions(ModelOptions, total=False):
     step: Literal["gradient", "newton", "paper"]
     projection: Literal["cvxpy", "closed-form"]
     strong_convexity: float | None
+    batch: int | None
 
 
 def spelt_out(**defaults: Any) -> Callable[[Constructor], Constructor]:
@@ -46,7 +53,7 @@ def spelt_out(**defaults: Any) -> Callable[[Constructor], Constructor]:
 
     def decorate(constructor: Constructor) -> Constructor:
         *named, rest = inspect.signature(constructor).parameters.values()
-        usual = vars(Settings()) | vars(StepSettings()) | defaults
+        usual = vars(Settings()) | vars(StepSettings()) | {"stabiliser": None} | defaults
         for name, kind in get_args(rest.annotation)[0].__annotations__.items():
             named.append(inspect.Parameter(name, rest.KEYWORD_ONLY, default=usual[name], annotation=kind))
         names = [parameter.name for parameter in named[1:]]
@@ -70,6 +77,7 @@ class StepSettings:
     step: str = "gradient"
     projection: str = "cvxpy"
     strong_convexity: float | None = None
+    batch: int | None = None
 
     def __post_init__(self) -> None:
         choice(self.step, "step", ("gradient", "newton", "paper"))
@@ -78,6 +86,8 @@ class StepSettings:
             self.strong_convexity = positive(self.strong_convexity, "strong_convexity")
             if self.step != "paper":
                 raise InputError('strong_convexity applies only to step="paper". Leave it out.')
+        if self.batch is not None or self.step == "paper":
+            self.batch = count(1 if self.batch is None else self.batch, "batch", most=_limits.STEPS)
         if self.projection == "closed-form" and self.step == "newton":
             raise InputError(
                 "Newton steps are projected in the curvature's norm, which has no closed form. "
@@ -97,10 +107,11 @@ class Settings:
     order: int | None = None
     identification: str = "pbsid"
     updates: str | int | Sequence[int] = "doubling"
-    dither: float = 0.0
+    dither: float | None = None
     dither_decay: float = 0.25
     guard: bool = True
     seed: int | None = None
+    operating_point: Sequence[Sequence[float]] | None = None
 
     @classmethod
     def parse(cls, options: Mapping[str, Any], outputs: int, inputs: int) -> "Settings":
@@ -118,7 +129,8 @@ class Settings:
         self.seed = None if self.seed is None else count(self.seed, "seed", least=0)
         self.excitation = _per_input(self.excitation, "excitation", inputs)
         self.excitation_limit = _per_input(self.excitation_limit, "excitation_limit", inputs)
-        self.dither = positive(self.dither, "dither", zero=True)
+        self.dither = None if self.dither is None else positive(self.dither, "dither", zero=True)
+        self.operating_point = _operating_point(self.operating_point, inputs, outputs)
         self.dither_decay = positive(self.dither_decay, "dither_decay", zero=True)
         choice(self.identification, "identification method", REALISATIONS)
         if not isinstance(self.guard, bool):
@@ -156,6 +168,15 @@ class Settings:
 def pick(cls: type[Part], options: Mapping[str, Any]) -> Part:
     """The dataclass, from those of ``options`` that it has a field for."""
     return cls(**{name: options[name] for name in vars(cls()) if name in options})
+
+
+def _operating_point(value: Any, inputs: int, outputs: int) -> list[list[float]] | None:
+    if value is None:
+        return None
+    pair = [numbers(part, "operating_point") for part in value] if hasattr(value, "__len__") else []
+    if len(pair) != 2 or pair[0].shape not in ((), (inputs,)) or pair[1].shape not in ((), (outputs,)):
+        raise InputError(f"operating_point must be (u0, y0), with {inputs} inputs first and then {outputs} outputs.")
+    return [(pair[0] * np.ones(inputs)).tolist(), (pair[1] * np.ones(outputs)).tolist()]
 
 
 def _per_input(value: Any, name: str, inputs: int) -> Any:

@@ -1,15 +1,21 @@
 """Everything about a learner that changes as it runs. Its parts hold only configuration."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._checks import Array
+from .._errors import AdaptOnWarning
 from ..sysid.realisation import Innovations
 from ..sysid.regression import RunningMoments
+from ..systems.signals import Filter
 from . import kernels
 from .arrays import BLOCK, new_memory
-from .model import Model
+from .model import Model, Port
+
+ROWS_PER_UNKNOWN = 4  # with fewer, a regression fits its own noise
+REFERENCE_RISE = 4.0  # in power, beyond the largest so far: steps that were sized for less might be unstable
 
 
 @dataclass
@@ -29,6 +35,8 @@ class Epoch:
     solver_seconds: float = 0.0
     closed_form_difference: float | None = None
     """The largest entry by which a closed-form projection differed from CVXPY's."""
+    dither: float = 0.0
+    """The largest standard deviation of the dither on an input, at the epoch's first step."""
 
     @property
     def order(self) -> int:
@@ -69,11 +77,12 @@ class Metric:
 
 @dataclass(eq=False)
 class State:
+    port: Port
     step: kernels.Step
     sums: RunningMoments
     """Of all rows ``(y, u)`` up to the last pause."""
     recent: Array
-    """The last ``kept`` of those rows: enough to recompute nature's output under any model."""
+    """The last ``kept`` rows ``(y, u, reference)``: enough to recompute nature's output under any model."""
     kept: int
     probe: Probe
     due: int
@@ -83,12 +92,19 @@ class State:
     warming: bool
     quiet_power: Array
     """That of nature's output when it was last measured without feedback."""
+    largest_reference: Array
+    dither: Array
+    """The root of its covariance, before it fades."""
+    models_best: Array
+    """The flat policy that was best under the model in use."""
     time: int = 0
     acted: bool = False
     model: Model | None = None
     metric: Metric | None = None
+    set_tests: int = 0
+    """The work that staying in the set has needed from Python in this epoch."""
     fallbacks: int = 0
-    advised: bool = False
+    warned: set[str] = field(default_factory=set)
     epochs: list[Epoch] = field(default_factory=list)
     interventions: list[Intervention] = field(default_factory=list)
 
@@ -112,18 +128,45 @@ class State:
         first = self.sums.count % BLOCK
         return self.step.tape.log[first : first + self.time + self.acted - self.sums.count]
 
+    @property
+    def signals(self) -> Array:
+        """The recent rows ``(y, u)``."""
+        return self.recent[:, : len(self.step.inner)]
+
+    @property
+    def lags(self) -> int:
+        """The most that the sums so far can bear."""
+        return max(1, min(self.sums.most_lags, self.sums.count // (ROWS_PER_UNKNOWN * len(self.step.inner))))
+
     def sum_rows(self) -> None:
-        rows = self.unsummed
-        self.sums.add(rows)
-        self.recent = np.vstack([self.recent, rows])[-self.kept :]
+        signals, reference = np.hsplit(self.unsummed, [len(self.step.inner)])
+        self.largest_reference = np.maximum(self.largest_reference, np.abs(reference).max(axis=0))
+        self.recent = np.vstack([self.recent, self.unsummed])[-self.kept :]
+        self.sums.add(signals)
+
+    def inner_rows(self) -> Array:
+        """The recent rows ``(η, v, reference)``."""
+        rows = self.recent.copy()
+        if self.port.stabilised:
+            rows[:, : len(self.step.inner)] = Filter(*self.port.youla.backward)(self.signals)
+        return rows
 
     def use(self, model: Model) -> None:
         """Recompute nature's output over the recent past, under ``model``."""
-        parameters = len(self.step.descent.policy) if self.step.law == kernels.POLICY else 0
-        memory = new_memory(model.markov, parameters)
-        needed = 2 * len(model.markov) + parameters // model.markov[0].size
-        kernels.replay(memory, self.time, self.recent[-needed:].copy())
-        self.model, self.step = model, self.step._replace(memory=memory)
+        step, m, sources = self.step, self.sums.outputs, len(self.step.memory.nature)
+        parameters = len(step.descent.policy) if step.law == kernels.POLICY else 0
+        memory = new_memory(model.markov, sources, parameters, self.port.stabilised)
+        responding = parameters and parameters // (sources * self.sums.inputs) + len(self.port.forward) - 1
+        step.stabiliser.before[kernels.NATURE :] = 0.0
+        history = self.inner_rows()[-2 * len(model.markov) - responding :]
+        kernels.replay(memory, step.stabiliser, self.time, history, responding)
+        memory.ceiling[m:] = REFERENCE_RISE * self.largest_reference**2
+        self.model, self.step = model, step._replace(memory=memory)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warnings.warn(message, AdaptOnWarning, stacklevel=4)
 
     def note(self, action: str, reason: str) -> None:
         self.interventions.append(Intervention(self.time, action, reason))

@@ -1,9 +1,8 @@
 """A warm-up that sizes its own excitation and length."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from .._checks import Array
 from .._errors import InputError
@@ -11,7 +10,7 @@ from ..convex.quadratic import free_minimiser
 from ..sysid.refinement import shrink_unseen_inputs
 from ..sysid.selection import Fit
 from .estimators import ClosedLoopFit
-from .model import Model
+from .model import Model, convolve
 from .outlook import Outlook
 from .state import State
 
@@ -20,12 +19,18 @@ RUNG, RUNGS, CLIMB = 3, 10, 4.0  # steps at each size, sizes, and their ratio: s
 RESPONDING = 6.0  # a rung that costs this many times the mean so far is more than noise
 ROWS_PER_CHANNEL = 8  # before the first fit
 PROBING_COST = 0.7  # per step, in units of the cost of no control
+EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control over 100,000 steps
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
 DOUBT, DOUBT_FLOOR = 0.07, 0.002  # model error may cost this share of the gain from control, plus this of no control
 GAIN_STEPS, LEAST_GAIN = 150, 0.06  # a gain of g takes about GAIN_STEPS / g steps to tell from none
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
 SHORTEST, LONGEST = 250, 12_000  # steps
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
+
+
+def affordable_share(time: int) -> float:
+    """What exploring may cost at this step, in units of the cost of no control."""
+    return min(PROBING_COST, EXPLORING_BUDGET / time**0.5)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class Warmup:
             self._wait(state, RUNG if probe.rungs_left else ROWS_PER_CHANNEL * len(state.weight))
             return False
         fit = self.estimator.fit(state, provisional=True)
-        model = Model.of(fit.model, time, most=time // 2)
+        model = Model.of(fit.model, state.port, time, most=time // 2)
         growth = self._resize(state, model) if self._sizing else np.ones(1)
         if growth.min() > 1.3 and time < 2 * SHORTEST and not _responds(fit):  # noise stopped the climb: go on
             probe.rungs_left = max(0, int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB)))
@@ -83,8 +88,8 @@ class Warmup:
         return time >= LONGEST or (growth.max() <= 2 and _trusted(state, model, fit))
 
     def _climb(self, state: State) -> None:
-        m, rows, probe, weight = state.sums.outputs, state.recent, state.probe, state.weight
-        costs = np.einsum("ti,ij,tj->t", rows[:, :m], weight[:m, :m], rows[:, :m])
+        m, rows, probe, weight = state.sums.outputs, state.signals, state.probe, state.weight
+        costs = np.einsum("ti,ti->t", rows @ weight, rows)
         probe.rungs_left -= 1
         if len(rows) == LISTEN:
             price = np.diag(weight)[m:]
@@ -93,26 +98,25 @@ class Warmup:
                     "The warm-up cannot size its input: that needs a cost on every input, and outputs that "
                     "cost something when left alone. Give excitation=, the input's standard deviation."
                 )
-            probe.top = self._affordable(costs.mean(), price)
+            probe.top = self._affordable(state, costs.mean(), price)
             probe.scale = probe.top / 2 / CLIMB**probe.rungs_left
         elif costs[-RUNG:].mean() > RESPONDING * costs[:-RUNG].mean():
             probe.scale, probe.rungs_left = probe.scale / 2, 0
         else:
             probe.scale = CLIMB * probe.scale
 
-    def _affordable(self, idle: float, price: Array) -> Array:
-        return np.minimum(self._limit, np.sqrt(PROBING_COST * idle / (len(price) * price)))
+    def _affordable(self, state: State, idle: float, price: Array) -> Array:
+        return np.minimum(self._limit, np.sqrt(affordable_share(state.time) * idle / (len(price) * price)))
 
     def _resize(self, state: State, model: Model) -> Array:
         """Size each input under ``model``, and return the factors by which they grew."""
-        m, G, rows, weight = state.sums.outputs, model.markov, state.recent, state.weight
-        idle = np.einsum("tik,ij,tjk->", model.noise, weight[:m, :m], model.noise, optimize=True)
+        m, weight, rows = state.sums.outputs, state.weight, state.inner_rows()[..., None]
+        idle, price = model.idle_cost(state.port, weight), model.input_prices(state.port, weight)
         if len(rows) >= 2 * SHORTEST:  # a step in the noise passes for a random walk, whose variance has no end
-            nature = rows[:, :m] - fftconvolve(G, rows[:, None, m:], axes=0)[: len(rows)].sum(axis=2)
-            idle = min(idle, 2 * np.sum(nature @ weight[:m, :m] * nature) / len(rows))
-        price = np.diag(weight)[m:] + np.einsum("tki,kl,tli->i", G, weight[:m, :m], G, optimize=True)
+            nature = rows[:, :m] - convolve(model.markov, rows[:, m : len(weight)])[: len(rows)]
+            idle = min(idle, 2 * replace(model, noise=nature).idle_cost(state.port, weight) / len(rows))
         before = state.probe.scale
-        state.probe.scale = np.minimum(self._affordable(idle, price), MOST_GROWTH * before)
+        state.probe.scale = np.minimum(self._affordable(state, idle, price), MOST_GROWTH * before)
         return state.probe.scale / before
 
 
@@ -122,9 +126,9 @@ def _responds(fit: Fit) -> bool:
 
 def _trusted(state: State, model: Model, fit: Fit) -> bool:
     taps = max(2, min(TRIAL_TAPS, TRIAL_PARAMETERS // model.markov[0].size))
-    outlook = Outlook(model, state.weight, taps, fit.regression)
+    outlook = Outlook(state, model, taps, fit.regression)
     hoped, safe = (
         1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
     )
     long_enough = state.time >= max(GAIN_STEPS / max(safe, LEAST_GAIN), MEMORIES * len(model.markov))
-    return hoped - safe <= DOUBT * hoped + DOUBT_FLOOR and model.stable and long_enough
+    return hoped - safe <= DOUBT * hoped + DOUBT_FLOOR and state.port.radius(model.system) < 1 and long_enough

@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import SolveError
 from ..systems.lqg import riccati
-from ..systems.markov import impulse_response
+from ..systems.markov import impulse_response, spectral_radius
 from ..systems.plant import Plant
 from .regression import Moments, Regression
 
@@ -40,6 +40,10 @@ class Innovations:
         """The plant with this noise model. D is left out."""
         S = self.F @ self.Omega
         return Plant(self.A, self.B, self.C, S @ self.F.T, self.Omega, S=S, dt=dt)
+
+
+def open_loop_radius(model: Innovations) -> float:
+    return spectral_radius(model.A)
 
 
 def one_step_covariance(model: Innovations, moments: Moments) -> Array:

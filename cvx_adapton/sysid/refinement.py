@@ -1,5 +1,6 @@
 """Improving a realised model for control, by its likelihood on the same sums."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.stats import chi2
 
 from .._checks import Array
 from ..systems.markov import impulse_response, spectral_radius
-from .realisation import Innovations, one_step_covariance
+from .realisation import Innovations, one_step_covariance, open_loop_radius
 from .regression import Moments
 
 MOST_UNKNOWNS = 600  # a round takes time in their cube
@@ -31,7 +32,12 @@ def _jacobian(A: Array, B: Array, C: Array, lags: int) -> Array:
     )
 
 
-def refine(model: Innovations, moments: Moments, rounds: int = ROUNDS) -> Innovations:
+def refine(
+    model: Innovations,
+    moments: Moments,
+    rounds: int = ROUNDS,
+    radius: Callable[[Innovations], float] = open_loop_radius,
+) -> Innovations:
     """The nearby model that is most likely, given ``moments``. D is left as it is.
 
     A realisation weighs the regression's errors only roughly, which in closed loop lets the many steps under
@@ -41,7 +47,7 @@ def refine(model: Innovations, moments: Moments, rounds: int = ROUNDS) -> Innova
     if n * (n + c + m) > MOST_UNKNOWNS:
         return model
     scaled, covariance = model.rescaled(1 / moments.scale), moments.covariance
-    stable = spectral_radius(model.A) < 1
+    stable = radius(model) < 1
 
     def unpack(theta: Array) -> tuple[Array, Array, Array]:
         A, B, C = np.split(theta, [n * n, n * (n + c)])
@@ -51,7 +57,7 @@ def refine(model: Innovations, moments: Moments, rounds: int = ROUNDS) -> Innova
         A, B, C = unpack(theta)
         F = B[:, :m]
         trial = Innovations(A + F @ C, B[:, m:] + F @ scaled.D, C, scaled.D, F, scaled.Omega)
-        if spectral_radius(A) >= 1 or (stable and spectral_radius(trial.A) >= 1):
+        if spectral_radius(A) >= 1 or (stable and radius(trial.rescaled(moments.scale)) >= 1):
             return np.inf, trial
         Omega = one_step_covariance(trial.rescaled(moments.scale), moments)
         return np.linalg.slogdet(Omega)[1], Innovations(trial.A, trial.B, C, trial.D, F, (Omega + Omega.T) / 2)

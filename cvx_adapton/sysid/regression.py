@@ -35,6 +35,15 @@ class Moments:
         size = (lags + 1) * self.channels
         return Moments(self.gram[:size, :size], self.count, self.outputs, self.inputs)
 
+    def filtered(self, response: Array) -> "Moments":
+        """Those of the rows after a filter with this impulse response, which uses up some of the lags."""
+        lags = self.lags + 1 - len(response)
+        shifts = [
+            np.pad(np.hstack(list(response)), ((0, 0), (lag * self.channels, (lags - lag) * self.channels)))
+            for lag in range(lags + 1)
+        ]
+        return Moments(np.vstack(shifts) @ self.gram @ np.vstack(shifts).T, self.count, self.outputs, self.inputs)
+
     @cached_property
     def scale(self) -> Array:
         """The root mean square of each channel."""
@@ -113,16 +122,19 @@ class Regression:
         return Regression(self.moments, self.feedthrough, coefficients, self.residual, self.factor)
 
 
+def _cholesky(covariance: Array) -> Array:
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:  # round-off in the sums exceeded the ridge
+        lift = RIDGE - 2 * min(0.0, np.linalg.eigvalsh(covariance)[0])
+        return np.linalg.cholesky(covariance + lift * np.eye(len(covariance)))
+
+
 def _factorise(moments: Moments, feedthrough: bool) -> tuple[Array, Array, Array]:
     """The Cholesky factor of (regressors, output), as its three blocks."""
     m, size = moments.outputs, len(moments.gram)
     order = np.r_[m if feedthrough else moments.channels : size, :m]
-    covariance = moments.covariance[np.ix_(order, order)]
-    try:
-        factor = np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:  # round-off in the sums exceeded the ridge
-        lift = RIDGE - 2 * min(0.0, np.linalg.eigvalsh(covariance)[0])
-        factor = np.linalg.cholesky(covariance + lift * np.eye(len(order)))
+    factor = _cholesky(moments.covariance[np.ix_(order, order)])
     return factor[:-m, :-m], factor[-m:, :-m], factor[-m:, -m:]
 
 
@@ -131,6 +143,14 @@ def regress(moments: Moments, feedthrough: bool = False) -> Regression:
     coefficients = np.zeros((moments.outputs, len(moments.gram)))
     coefficients[:, -len(factor) :] = solve_triangular(factor, explained.T, lower=True, trans="T").T
     return Regression(moments, feedthrough, coefficients, rest @ rest.T, factor)
+
+
+def input_innovation(moments: Moments) -> Array:
+    """The summed products of the part of ``u[t]`` that ``y[t]`` and the past do not predict, in the data's units."""
+    m, c, size = moments.outputs, moments.channels, len(moments.gram)
+    order = np.r_[c:size, :c]
+    rest = _cholesky(moments.covariance[np.ix_(order, order)])[m - c :, m - c :] * moments.scale[m:, None]
+    return rest @ rest.T * moments.count**2 / max(1, moments.count - size)
 
 
 def best_lags(moments: Moments, feedthrough: bool = False) -> int:

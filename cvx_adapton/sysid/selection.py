@@ -7,8 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InputError
-from ..systems.markov import spectral_radius
-from .realisation import REALISATIONS, Innovations, StateSequence, one_step_covariance
+from .realisation import REALISATIONS, Innovations, StateSequence, one_step_covariance, open_loop_radius
 from .regression import Moments, Regression, best_lags, regress
 
 MOST_ORDER = 40
@@ -40,12 +39,13 @@ def fit_model(
     feedthrough: bool = False,
     prefer_stable: bool = False,
     filtered: bool = False,
+    radius: Callable[[Innovations], float] = open_loop_radius,
 ) -> Fit:
     """Regress and realise. ``moments_of(lags)`` gives the data's sums, for up to ``most_lags``.
 
     Lags minimise AIC, with a floor of twice the order where the data allow. The order minimises the
     Hannan-Quinn criterion of the realised model's one-step error. ``filtered`` is for a model that will
-    not be refined: see :meth:`StateSequence.model`.
+    not be refined: see :meth:`StateSequence.model`. A model is stable if its ``radius`` is below 1.
     """
     widest = moments_of(lags or most_lags)
     m = widest.outputs
@@ -57,6 +57,9 @@ def fit_model(
         )
 
     best_possible = np.linalg.slogdet(regress(widest, feedthrough).residual)[1]
+
+    def refused(model: Innovations) -> bool:
+        return prefer_stable and radius(model) >= 1
 
     def realise(length: int) -> Fit:
         regression = regress(widest if length == widest.lags else moments_of(length), feedthrough)
@@ -70,7 +73,7 @@ def fit_model(
 
         with np.errstate(all="ignore"):
             values = realisation.singular_values[: MOST_ORDER + 1]
-            model = scored(order)[0] if order else _best_order(scored, values, widest, best_possible, prefer_stable)
+            model = scored(order)[0] if order else _best_order(scored, values, widest, best_possible, refused)
         return Fit(model, regression, realisation.singular_values)
 
     if lags:
@@ -84,7 +87,11 @@ def fit_model(
 
 
 def _best_order(
-    scored: Callable[[int], tuple[Innovations, Array]], values: Array, data: Moments, floor: float, stable: bool
+    scored: Callable[[int], tuple[Innovations, Array]],
+    values: Array,
+    data: Moments,
+    floor: float,
+    unwanted: Callable[[Innovations], bool],
 ) -> Innovations:
     """``floor`` is the log-determinant of the least one-step covariance that any predictor has on ``data``."""
     penalty = (data.outputs + data.channels) * 2 * np.log(np.log(max(data.count, 16))) / data.count
@@ -96,7 +103,7 @@ def _best_order(
         model, covariance = scored(order)
         sign, size = np.linalg.slogdet(covariance)
         score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf
-        tried.append((stable and spectral_radius(model.A) >= 1, score, model))
+        tried.append((unwanted(model), score, model))
         refused, least, best = min(tried, key=lambda entry: entry[:2])
         adequate = least - penalty * len(best.A) <= floor + chance and order >= len(best.A) + PATIENCE
         if not refused and (adequate or least <= floor + penalty * (order + 1)):  # or no larger order can win

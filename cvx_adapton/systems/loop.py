@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._checks import Array
 from .._errors import InputError, SolveError
@@ -18,6 +19,7 @@ from .ldc import LDC, loop_matrices
 from .lqg import riccati
 from .markov import spectral_radius
 from .plant import Plant, as_plant
+from .signals import Filter
 
 STABLE_RADIUS = 1 - 1e-12  # nearer to 1, round-off decides which side a pole is on
 
@@ -107,6 +109,7 @@ class Loop:
     """A true plant and its stabiliser: the stable system on which policies act."""
 
     plant: Plant
+    stabiliser: LDC | None
     youla: Youla
     driven: System
     """From v to ``(y, u, η)``."""
@@ -128,7 +131,7 @@ class Loop:
                 f"The stabiliser does not stabilise the plant: the loop's spectral radius is {radius:.6g}. "
                 "Check its gain and its sign: the convention is u = C s + D y."
             )
-        return cls(plant, youla, *youla.close(plant))
+        return cls(plant, stabiliser, youla, *youla.close(plant))
 
     @property
     def inner(self) -> Plant:
@@ -140,3 +143,24 @@ class Loop:
     def controller(self, policy: Array) -> LDC:
         """The controller from y to u that plays ``policy``, stabiliser included."""
         return self.youla.around(LDC.from_dfc(self.inner, policy))
+
+    def taps_of(self, controller: LDC, length: int) -> Array:
+        """The first taps of the policy that equals ``controller``, a whole controller from y to u."""
+        # The other way round from ``around``: η gives y = η + Fk s, that gives u, and u gives v.
+        K, more = self.youla.stabiliser, len(controller.A)
+        to_y = np.pad(self.youla.Fk, ((0, 0), (0, more)))
+        C, D = np.hstack([-K.C, controller.C]) + (controller.D - K.D) @ to_y, controller.D - K.D
+        B, from_v = np.vstack([K.B, controller.B]), np.pad(self.youla.L, ((0, more), (0, 0)))
+        inner = LDC(block_diag(K.A, controller.A) + B @ to_y + from_v @ C, B + from_v @ D, C, D)
+        return inner.to_dfc(self.inner, length)
+
+
+class Idle:
+    """Turns nature's η, a piece at a time, into the rows ``(y, u)`` of the stabiliser alone."""
+
+    def __init__(self, loop: Loop) -> None:
+        (A, B, C, D), m = loop.youla.forward, loop.plant.outputs
+        self._filter = Filter(A, B[:, :m], C, D[:, :m])
+
+    def __call__(self, nature: Array) -> Array:
+        return self._filter(nature)

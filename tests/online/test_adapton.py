@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
 from cvx_adapton.online.kernels import PROJECT
-from cvx_adapton.online.model import Model
+from cvx_adapton.online.model import Model, Port
 from tests import transcription
 from tests.helpers import convolve, drive, innovations, norm_sum, oscillator, random_plant
 from tests.losses import LOSSES
@@ -97,7 +97,7 @@ def test_every_loss_is_learned(name):
 @pytest.mark.parametrize("step", ["gradient", "newton"])
 def test_a_binding_constraint_holds_and_the_learner_nears_the_sets_best(step):
     policies = ca.NormBall((3, 2, 2), 4).where(lambda M: [cp.norm(sum(M), "fro") <= 0.1]).with_pattern(np.eye(2))
-    agent = ca.simulate(PLANT, ca.AdaptOn(policies, step=step, warmup=1000), LOSS, 1_400).controller
+    agent = ca.simulate(PLANT, ca.AdaptOn(policies, step=step, warmup=1000, batch=1), LOSS, 1_400).controller
     assert agent.epochs[0].projections > 20 and agent.epochs[0].solver_seconds > 0
     assert np.linalg.norm(agent.policy.sum(axis=0)) <= 0.1 + 1e-8 and not agent.policy[:, 0, 1].any()
     idle, best = ca.average_cost(PLANT, 0 * agent.policy, LOSS), ca.design(PLANT, LOSS, policies).cost
@@ -108,7 +108,7 @@ def test_a_newton_step_is_projected_in_the_curvatures_norm():
     policies = ca.NormBall((3, 2, 2), 0.5)
     agent = ca.simulate(PLANT, ca.AdaptOn(policies, step="newton", warmup=300), LOSS, 301).controller
     point, metric = np.random.default_rng(0).normal(size=12), agent.state.metric.matrix
-    agent.state.step.descent.policy[:] = point
+    agent.state.step.descent.iterate[:], agent.state.step.descent.pending[0] = point, 1
     agent.parts.improve.project(agent.state, PROJECT)
     pull = (metric @ (point - agent.policy.ravel())).reshape(3, 2, 2)
     assert np.sum(pull * agent.policy) == pytest.approx(0.5 * np.linalg.norm(pull, "nuc", axis=(1, 2)).max(), rel=1e-6)
@@ -124,11 +124,11 @@ def test_equalities_cost_no_solver_calls(step):
 
 def test_the_closed_form_is_checked_each_epoch_and_suggested_once():
     tight = ca.NormBall((3, 2, 2), 0.3)
-    fast = ca.simulate(PLANT, ca.AdaptOn(tight, projection="closed-form", warmup=400), LOSS, 3_000)
+    fast = ca.simulate(PLANT, ca.AdaptOn(tight, projection="closed-form", warmup=400, batch=1), LOSS, 3_000)
     assert all(0 <= epoch.closed_form_difference < 1e-6 for epoch in fast.controller.epochs)
     assert norm_sum(fast.controller.policy) <= 0.3 + 1e-12
     with pytest.warns(ca.AdaptOnWarning, match="closed-form") as caught:
-        slow = ca.simulate(PLANT, ca.AdaptOn(tight, warmup=400), LOSS, 3_000)
+        slow = ca.simulate(PLANT, ca.AdaptOn(tight, warmup=400, batch=1), LOSS, 3_000)
     assert len(caught) == 1
     assert_allclose(fast.u, slow.u, atol=1e-4)
 
@@ -158,7 +158,7 @@ def test_update_schedules(updates, starts):
 
 
 def test_the_markov_parameters_lengthen_on_long_horizons():
-    lengths = [len(Model.of(innovations(PLANT), time).markov) for time in (10**3, 10**6, 10**9)]
+    lengths = [len(Model.of(innovations(PLANT), Port.of(None, 2, 2), time).markov) for time in (10**3, 10**6, 10**9)]
     assert (
         lengths[0] == lengths[1]
         and np.abs(PLANT.markov(500)[lengths[2] :]).sum() < 1e-6 * np.abs(PLANT.markov(500)).sum()
@@ -180,7 +180,7 @@ def test_a_refused_call_changes_nothing_and_memory_does_not_grow():
     early, late = (ca.simulate(PLANT, ca.AdaptOn(BALL), LOSS, steps).controller for steps in (20_000, 300_000))
     assert len(pickle.dumps(late)) < 1.1 * len(pickle.dumps(early))
     before = pickle.dumps(early)
-    for measurement in ([np.nan, 0], [1, 2, 3], "a", None, [1e200, 0]):
+    for measurement in ([np.nan, 0], [1, 2, 3], "a", [1e200, 0]):
         with pytest.raises(ca.InputError):
             early.act(measurement)
     with pytest.raises(ca.InputError, match="learn was called before act"):

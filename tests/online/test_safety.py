@@ -42,7 +42,9 @@ def test_the_loop_test_agrees_with_polynomial_roots(pole, first, second, modelle
     # (1 - pole q)(1 + M Ĝ) - q M, in the delay q
     own = np.convolve([1, -pole], [1, first * modelled, second * modelled]) - np.array([0, first, second, 0])
     radius = np.abs(np.roots(own)).max(initial=0)
-    stable = loop_is_stable(evidence, np.reshape([0, modelled], (2, 1, 1)), np.reshape([first, second], (2, 1, 1)))
+    stable = loop_is_stable(
+        evidence, np.reshape([0, modelled], (2, 1, 1)), np.reshape([first, second], (2, 1, 1)), np.eye(2)[None]
+    )
     assert stable == (radius < 1) or abs(radius - 1) < 0.02
 
 

@@ -1,0 +1,29 @@
+"""The least regret against LQG that white dither allows."""
+
+import numpy as np
+
+from .._errors import AdaptOnError, SolveError
+from ..convex.losses import Loss
+from ..systems.exploration import exploration
+from ..systems.lqg import kalman
+from ..systems.plant import Plant
+from .optimum import constant_weights
+
+
+def exploration_limit(plant: Plant, loss: Loss) -> float:
+    """The c of ``c √T``: the regret against LQG that the best white dither tends to when the horizon is unknown.
+
+    It is a limit for large T, and no bound: a learner may lie below it at a given horizon, or with coloured dither.
+    """
+    weights, noise = constant_weights(plant, loss), kalman(plant)
+    try:
+        return exploration(plant, noise.F, noise.Omega, *weights).limit
+    except np.linalg.LinAlgError:
+        raise SolveError("The limit needs noise on every output and a cost on every input. Add to V or R.") from None
+
+
+def limit_if_any(plant: Plant, loss: Loss) -> float | None:
+    try:
+        return exploration_limit(plant, loss)
+    except AdaptOnError:
+        return None

@@ -1,0 +1,44 @@
+"""What it must cost to learn the directions of a model that a settled LQG controller hides.
+
+Under ``u = -L v`` (see :func:`solve_lqg`), adding ``Δ K``, ``Δ`` and ``Δ L F`` to A, B and F leaves the data unchanged
+for any Δ, but changes the best input by ``Ψ⁻¹ Δᵀ P x̂``, with ``Ψ = R + Bᵀ P B``. Dither of covariance Λ that the
+observer knows about costs ``tr(Ψ Λ)`` a step, and gives Δ the Fisher information ``O ⊗ Λ``, where O is the
+predictor's observability Gramian. The product of that cost and the error's is least for ``Λ ∝ Ψ⁻¹``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .lqg import riccati
+from .markov import nonzero, stationary_covariance
+
+HIDDEN = 1e-11  # a direction that the outputs show less than this, relative to the best, is no part of the plant
+
+
+class Exploration(NamedTuple):
+    K: Array
+    """The state feedback that corrects dither."""
+    price: Array
+    """Ψ."""
+    size: float
+    """The best dither has covariance ``size × Ψ⁻¹ / √t``."""
+
+    @property
+    def limit(self) -> float:
+        """The c of the regret ``c √T`` that it leads to: half is the dither's cost and half the error's."""
+        return 4 * len(self.price) * self.size
+
+
+def exploration(model: Any, F: Array, Omega: Array, Q: Array, R: Array) -> Exploration:
+    """For anything with A, B and C, its predictor gain F and its innovation's covariance."""
+    A, B, C = model.A, model.B, model.C
+    P, K = riccati(A, B, C.T @ Q @ C, R)
+    price = R + B.T @ P @ B
+    driving = F - B @ np.linalg.solve(price, B.T @ P @ F)
+    states = stationary_covariance(A - B @ K, driving @ Omega @ driving.T)
+    gramian = stationary_covariance((A - F @ C).T, C.T @ np.linalg.solve(Omega, C))
+    units = np.outer(*[nonzero(np.sqrt(np.abs(np.diag(gramian))))] * 2)
+    unknown = np.linalg.pinv(gramian / units, rcond=HIDDEN, hermitian=True) / units
+    return Exploration(K, (price + price.T) / 2, float(np.sqrt(max(0.0, np.trace(P @ states @ P @ unknown)) / 2)))
