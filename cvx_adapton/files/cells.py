@@ -22,7 +22,7 @@ _DIGITS = r"[+\-−]?(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eEdD][+\-−]?\d+
 _UNIT = r"\s?(?:[%°℃]|[^\W\d_])(?:[°/²³]|[^\W\d_]){0,7}"
 _NUMBER = re.compile(rf"{_DIGITS}-?|\({_DIGITS}\)")
 _STAMP = re.compile(
-    r"\d+[-/.年] ?\d+[-/.月] ?\d+([ T,_.日].*)?|-?\d+:\d.*"  # 2024-05-01, 10:30
+    r"\d+[-/.年] ?\d+[-/.月] ?\d+([ T,_.日].*)?|\d+T\d[\d.]*Z?|-?\d+:\d.*"  # 2024-05-01, 10:30
     r"|([^\W\d]+[.,]? ){0,2}\d+[-/ .\w,]*[ T_]\d+:\d.*"  # Wed May 1 10:30
     r"|\d+[-/ .]+[^\W\d]{3,9}[-/ .]+\d+|[^\W\d]{3,9} \d+,? \d+"  # 1 May 2024
     rf"|(PT|T#)?{_DIGITS}{_UNIT}( ?[\d.]+ ?[a-zA-Z]+)*"  # 21.5 °C, 1 min 30 s
@@ -58,9 +58,8 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def plain_numbers(cells: pd.Series) -> Array | None:
     """The quick way, for cells that Python reads as they are; None if one needs more."""
-    text = cells.to_numpy(dtype=object)
     try:
-        values = np.where(text == "", "nan", text).astype(float)
+        values = np.array([float(cell or "nan") for cell in cells.to_numpy()])
     except ValueError:
         return None
     return None if np.isinf(values).any() else values

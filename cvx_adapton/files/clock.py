@@ -8,51 +8,20 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from . import stamps
-from .spacing import JUMP
+from .serials import numeric_times
 from .tables import Table, spread
 from .timenames import (
     SECONDS_IN,
+    is_calendar_name,
     is_counter_name,
-    is_date_name,
     is_only_time,
     is_signal_name,
     is_time_name,
     speaks_of_time,
-    time_unit,
 )
 
 _MOSTLY = 0.9  # the share of steps that must behave; the others may be jumps
 _EVEN = 0.2  # how far such a step may be from the usual one
-_SERIAL_DAYS = ((25_569, 73_051), (719_529, 767_011))  # 1970 to 2100, as spreadsheets and as MATLAB count days
-_UNIX_SECONDS = (1e9, 4e9)  # 2001 to 2096
-_LOGGING_STEPS = (
-    0.1,
-    0.2,
-    0.25,
-    0.5,
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    10,
-    12,
-    15,
-    20,
-    30,
-    60,
-    120,
-    180,
-    300,
-    600,
-    900,
-    1_200,
-    1_800,
-    3_600,
-)  # seconds
-_SAME_STEP = 0.01  # allows for the rounding of serial dates in a short log
-_SERIAL_ROUNDING = 0.9  # seconds: the fifth decimal of a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +45,7 @@ class Clock:
     @property
     def is_even(self) -> bool:
         steps = self.steps
-        return self.advances and np.mean(np.abs(steps / np.median(steps) - 1) < _EVEN) > _MOSTLY
+        return self.advances and bool(np.mean(np.abs(steps / np.median(steps) - 1) < _EVEN) > _MOSTLY)
 
 
 def read_clock(table: Table, column: int) -> Clock:
@@ -86,25 +55,38 @@ def read_clock(table: Table, column: int) -> Clock:
         return Clock(column, stamps.dates(table, column, notes), notes)
     if stamps.holds_durations(table, column):
         return Clock(column, stamps.durations(table, column, notes), notes)
-    return _with_unit(table, Clock(column, table.numbers(column, notes), notes))
+    return Clock(column, numeric_times(table.numbers(column, notes), table, column, notes), notes)
 
 
 def find_clock(table: Table, columns: list[int], notes: list[str]) -> Clock | None:
     """The likeliest of the columns to be time. One that is passed over, though it might be, is added to ``notes``."""
+    calendar = [column for column in columns if is_calendar_name(table.name(column))]
+    columns = [column for column in columns if column not in calendar or len(calendar) == 1]
     dated = [column for column in columns if stamps.holds_dates(table, column)]
     dated.sort(key=lambda column: -len(set(spread(table.cells[column].to_numpy()))))  # time of day before date
     certain = dated + [column for column in columns if is_only_time(table.name(column)) and column not in dated]
     others = [column for column in columns if column not in certain]
-    likely = [
-        column for column in others if _is_named_like_time(table, column) or stamps.holds_durations(table, column)
-    ]
-    for column in certain + likely:
+    named = certain + [column for column in others if _is_marked_as_time(table, column)]
+    for place, column in enumerate(named):
         clock = _try_clock(table, column)
         if clock and (clock.advances if column in certain else _behaves_as_named(table, clock)):
+            _note_rivals(table, clock, [rival for rival in named[place + 1 :] if rival not in dated], notes)
             return clock
     if certain:  # too coarse or unreadable, which the user is told
         return read_clock(table, certain[0])
     return _unnamed_clock(table, [column for column in others if _may_be_even(table, column)], notes)
+
+
+def _note_rivals(table: Table, clock: Clock, columns: list[int], notes: list[str]) -> None:
+    """Tell of a second clock whose step is not the same in any unit."""
+    for column in columns:
+        if _may_be_even(table, column) and (rival := _try_clock(table, column)) and rival.is_even:
+            ratio = np.median(rival.steps) / np.median(clock.steps)
+            if not any(np.isclose([ratio, 1 / ratio], unit, rtol=_EVEN, atol=0).any() for unit in SECONDS_IN.values()):
+                notes.append(
+                    f"Column {table.name(clock.column)!r} is taken as time, but {table.name(column)!r} has another "
+                    "step. Signals with different clocks must be resampled to one."
+                )
 
 
 def _try_clock(table: Table, column: int) -> Clock | None:
@@ -114,10 +96,11 @@ def _try_clock(table: Table, column: int) -> Clock | None:
         return None
 
 
-def _is_named_like_time(table: Table, column: int) -> bool:
-    """By its name, or by a unit or a name in another row of the header."""
+def _is_marked_as_time(table: Table, column: int) -> bool:
+    """By its name, by another row of the header, or by the unit in its cells."""
     name, *others = table.labels(column) or [""]
-    return is_time_name(name) or (not is_signal_name(name) and any(map(is_time_name, others)))
+    is_labelled = not is_signal_name(name) and any(map(is_time_name, others))
+    return is_time_name(name) or is_labelled or stamps.holds_durations(table, column)
 
 
 def _behaves_as_named(table: Table, clock: Clock) -> bool:
@@ -165,36 +148,3 @@ def _counts(table: Table, clock: Clock) -> bool:
 def _is_nameless(table: Table, column: int) -> bool:
     """Whether a column has only a number, such as ``2`` or ``data[2]``."""
     return bool(re.fullmatch(r"\d+|.*\[\d+\]", table.name(column)))
-
-
-def _with_unit(table: Table, clock: Clock) -> Clock:
-    """Turn serial dates into seconds, and tell of any other unit than seconds."""
-    name, labels = table.name(clock.column), table.labels(clock.column)
-    unit = next(filter(None, map(time_unit, labels)), None)
-    start = np.nanmin(clock.times)
-    if not unit and any(low <= start <= high for low, high in _SERIAL_DAYS):
-        is_named = any(map(is_date_name, labels))
-        if (seconds := _serial_seconds(clock, is_named=is_named)) is not None:
-            doubt = f"Time column {name!r} is read as serial dates, in days. If it is not, put its unit in its name."
-            return Clock(clock.column, seconds, clock.notes + [doubt] * (not is_named))
-    for small in ("ms", "μs", "ns"):
-        if not unit and _UNIX_SECONDS[0] <= start * SECONDS_IN[small] <= _UNIX_SECONDS[1]:
-            unit = small
-    if unit and SECONDS_IN[unit] != 1:
-        clock.notes.append(f"Time column {name!r} is in {unit}, so dt is in {unit} too, and not in seconds.")
-    return clock
-
-
-def _serial_seconds(clock: Clock, *, is_named: bool) -> Array | None:
-    """The times in seconds, if their step makes more sense as a part of a day than as a number of seconds."""
-    steps = np.abs(clock.steps)
-    if not steps.any():
-        return None
-    days = steps[steps <= JUMP * np.quantile(steps[steps > 0], _MOSTLY)].mean()
-    step, seconds = days * stamps.DAY, (clock.times - np.nanmin(clock.times)) * stamps.DAY
-    for usual in _LOGGING_STEPS:
-        if abs(step / usual - 1) < _SAME_STEP:  # undo the rounding of the file's last decimal, but not real jitter
-            even = np.round(seconds / usual) * usual
-            return even if np.nanmax(np.abs(even - seconds)) < min(_SERIAL_ROUNDING, usual / 4) else seconds
-    is_round = np.isclose(days, float(f"{days:.2g}"), rtol=1e-5, atol=0)
-    return seconds if (not is_round and step < 1) or (is_named and days == 1) else None

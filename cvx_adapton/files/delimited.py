@@ -1,6 +1,7 @@
 """Tables from lines of text: the cells of each block, and an account of the lines around it."""
 
 import io
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from .._checks import Array
 from .._errors import InputError
-from .blocks import COMMON, Block, find_blocks, value_end
+from .blocks import COMMON, Block, find_blocks
 from .cells import EMPTY, NUMBER, STAMP, WORD, decimal_mark
 from .lines import BLANK, COMMENT, Lines, read_lines
 from .tables import FEW_ROWS, MOST_COLUMNS, Table, check_width, counted, quote, spread
@@ -29,7 +30,7 @@ def _table(lines: Lines, block: Block, source: str, decimal: str | None) -> Tabl
         rows, headers = rows[1:], [first]
         if all(cell.isdigit() for cell in lines.cells(rows[0])):
             notes.append(f"Line {block.rows[0] + 1} is taken as a header that numbers the columns, not as a sample.")
-    cells = _cells(lines, rows, max(map(len, headers), default=0))
+    cells = _cells(lines, rows, max(map(len, headers), default=0), source)
     if lines.separator == " " and headers and len(headers[0]) < block.shape.reach:
         if lines.pattern(rows[0]).startswith(STAMP * 2):  # a date and a time under one name
             cells[1] = cells[0] + " " + cells[1]
@@ -63,20 +64,26 @@ def _is_numbering(row: list[str]) -> bool:
     return numbers == [str(k) for k in range(len(numbers))]
 
 
-def _cells(lines: Lines, rows: Array, named: int) -> pd.DataFrame:
+def _cells(lines: Lines, rows: Array, named: int, source: str) -> pd.DataFrame:
     patterns = [lines.patterns[code] for code in np.unique(lines.codes[rows])]
     width = min(max(named, *(len(pattern.rstrip(EMPTY)) for pattern in patterns)), MOST_COLUMNS)
-    text = (" ".join(line.split()) for line in lines.text[rows]) if lines.separator == " " else lines.text[rows]
-    header = lines.separator.join(map(str, range(width)))
-    cells = pd.read_csv(
-        io.BytesIO("\n".join([header, *text]).replace("\0", "?").encode(errors="replace")),
-        sep=lines.separator,
-        usecols=range(width),
-        index_col=False,
-        dtype=object,
-        na_filter=False,
-        skipinitialspace=True,
-    )
+    text = "\n".join([lines.separator.join(map(str, range(width))), *lines.text[rows]]).replace("\0", "?")
+    if lines.separator == " " and not text.isascii():
+        text = re.sub(r"[^\S\n ]", " ", text)
+    try:
+        cells = pd.read_csv(
+            io.BytesIO(text.encode(errors="replace")),
+            sep=r"\s+" if lines.separator == " " else lines.separator,
+            usecols=range(width),
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError:
+        cells = None
+    if cells is None or len(cells) != len(rows):
+        raise InputError(f"{source} has quotation marks that do not pair up within a line. Correct or remove them.")
     return cells.set_axis(range(width), axis=1)
 
 
@@ -84,7 +91,7 @@ def _check_rows(lines: Lines, block: Block, source: str) -> None:
     """Refuse rows whose values cannot be given their columns: any with too many, and a habit of too few."""
     rows, shape = block.rows, block.shape
     width = max([shape.reach, *map(len, block.headers)])
-    sizes, ends = (np.array([measure(pattern) for pattern in lines.patterns]) for measure in (len, value_end))
+    sizes, ends = lines.sizes, lines.ends
     wrong = rows[((sizes > shape.cells) & (ends > width))[lines.codes[rows]]]
     is_short = (sizes < shape.reach) & (ends == sizes) & np.array([p[:1] in (NUMBER, STAMP) for p in lines.patterns])
     short = rows[0] + np.flatnonzero(is_short[lines.codes[rows[0] : rows[-1]]])
@@ -100,7 +107,7 @@ def _check_rows(lines: Lines, block: Block, source: str) -> None:
 def _skipped(lines: Lines, block: Block) -> list[str]:
     """What was left out, but for comments, empty lines, and a title and header that hold no numbers."""
     rows = block.rows
-    left = np.array([pattern not in (BLANK, COMMENT) for pattern in lines.patterns])[lines.codes]
+    left = lines.other_than(BLANK, COMMENT)
     left[rows] = False
     above, among, below = np.split(np.flatnonzero(left), np.searchsorted(np.flatnonzero(left), rows[[0, -1]]))
     names = block.headers[0] if block.headers else None

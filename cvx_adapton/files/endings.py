@@ -12,6 +12,7 @@ _RARE = 0.05  # the share of numbers as short as the last, below which it may ha
 _ENOUGH_DIGITS = 6  # a number that is cut after so many is still right
 _MOST_SUMMARIES = 6  # rows at the end in which a sum or a mean is looked for
 _MEAN_ERROR = 0.02  # standard deviations: a mean that is rounded by more could be any sample
+_SUMMARY = re.compile(r"(?i)(totals?|sum(me)?|mean|average|avg|mittelwert|median|m(in|ax)(imum)?|std|stdev|count):?")
 
 
 def is_cut_short(table: Table, notes: list[str]) -> bool:
@@ -37,16 +38,29 @@ def _length(cell: str) -> tuple[int, int]:
     return len(parts), min(len(parts[-1]), _ENOUGH_DIGITS)
 
 
-def rows_before_totals(columns: Array, lines: Array, notes: list[str]) -> int:
-    """The number of rows above the first that holds their sums or their means."""
+def rows_before_totals(table: Table, signals: Array, times: Array | None, notes: list[str]) -> int:
+    """The number of rows above the first that sums them up, by its values or by its label."""
+    columns = signals if times is None else np.column_stack([signals, times])
     for end in range(max(len(columns) - _MOST_SUMMARIES, FEW_ROWS), len(columns)):
-        filled = [(column[:end], float(column[end])) for column in columns.T if not np.isnan(column[end])]
-        is_new = not np.array_equal(columns[end], columns[end - 1], equal_nan=True)
-        if is_new and len(filled) > 1 and all(_sums_up(above[~np.isnan(above)], value) for above, value in filled):
+        if _holds_totals(columns[:end], columns[end]) or (times is None and _is_labelled(table, end)):
             rows = counted(len(columns) - end, "row")
-            notes.append(f"Skipped {rows} from line {lines[end]}, which holds the sums or means of those above.")
+            notes.append(f"Skipped {rows} from line {table.lines[end]}, which sums up those above.")
             return end
     return len(columns)
+
+
+def _holds_totals(above: Array, row: Array) -> bool:
+    filled = np.flatnonzero(~np.isnan(row))
+    is_chance = len(filled) == 0 or (len(filled) == 1 and np.isnan(above).any())  # one match beside a slow column
+    if is_chance or np.array_equal(row, above[-1], equal_nan=True):
+        return False
+    return all(_sums_up(above[~np.isnan(above[:, column]), column], row[column]) for column in filled)
+
+
+def _is_labelled(table: Table, row: int) -> bool:
+    """Whether the row has a word such as ``mean`` that no row above it has."""
+    columns = [table.cells[column] for column in range(table.width) if table.is_text(column)]
+    return any(_SUMMARY.fullmatch(cells[row].strip()) and not cells[:row].eq(cells[row]).any() for cells in columns)
 
 
 def _sums_up(above: Array, value: float) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .cells import NUMBER, WORD, kind
 from .lines import BLANK, COMMENT, Lines, split
-from .tables import plain
+from .tables import Header
 from .timenames import is_time_name
 
 _MOST_LINES = 60  # between the names and the data; some loggers list every channel's settings there
@@ -15,29 +15,27 @@ _UNIT = re.compile(
 )
 
 
-def find_headers(lines: Lines, above: Sequence[int], widths: range) -> list[list[str]]:
+def find_headers(lines: Lines, above: Sequence[int], widths: range) -> Header:
     """Of the lines ``above`` the data, the last group that labels its columns; the likeliest names come first.
 
     ``widths`` runs from the last column with values to the number of cells in a row.
     """
-    rows: list[list[str]] = []
+    rows: Header = []
+    named_in = None  # the pattern of the last line with names
     for line in reversed(above[-_MOST_LINES:]):
-        named = any(map(_are_names, rows))
-        row = _labels(lines, line, widths) if lines.pattern(line) != BLANK else None
-        is_prose = lines.pattern(line) == COMMENT or lines.separator == " "  # which may have any number of words
-        if named and (row is None or is_prose):
+        pattern = lines.pattern(line)
+        row = _labels(lines, line, widths) if pattern != BLANK else None
+        # Prose may have any number of words, so it is no second row of names; but a comment may follow the header.
+        is_prose = pattern == COMMENT or (lines.separator == " " and named_in != COMMENT)
+        if named_in and (row is None or is_prose):
             break
-        rows += [row] if row else []
+        if row:
+            rows.append(row)
+            named_in = pattern if _are_names(row) else named_in
     return sorted(rows, key=_merit, reverse=True)
 
 
-def are_same(one: list[list[str]], other: list[list[str]]) -> bool:
-    """Whether two headers give the same names."""
-    first, second = ([list(map(plain, row)) for row in rows] for rows in (one, other))
-    return bool(first and second) and (first[0] in second or second[0] in first)
-
-
-def share_a_name(one: list[list[str]], other: list[list[str]]) -> bool:
+def share_a_name(one: Header, other: Header) -> bool:
     return bool(one and other and set(one[0]) & set(other[0]) - {""})
 
 

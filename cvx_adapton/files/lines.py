@@ -3,13 +3,14 @@
 import csv
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from .._checks import Array
-from .cells import EMPTY, SPREADSHEET_ERROR, WORD, kind
+from .cells import EMPTY, GAP, SPREADSHEET_ERROR, WORD, kind
 from .tables import spread
 
 BLANK, COMMENT = "", "#"  # the patterns of lines without cells
@@ -27,6 +28,20 @@ class Lines:
     """The distinct patterns, with a letter for the kind of each cell."""
     codes: Array
     """Which of them each line has."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        """For each pattern, its number of cells."""
+        return np.array([len(pattern) for pattern in self.patterns])
+
+    @cached_property
+    def ends(self) -> Array:
+        """For each pattern, the number of cells up to its last value."""
+        return np.array([len(pattern.rstrip(WORD + GAP + EMPTY + COMMENT)) for pattern in self.patterns])
+
+    def other_than(self, *patterns: str) -> Array:
+        """Which lines have none of the patterns."""
+        return np.array([pattern not in patterns for pattern in self.patterns])[self.codes]
 
     def pattern(self, line: int) -> str:
         return self.patterns[self.codes[line]]
@@ -55,7 +70,7 @@ def split(line: str, separator: str) -> list[str]:
     cells = line.split(separator)
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
 def is_comment(line: str) -> bool:
@@ -65,7 +80,7 @@ def is_comment(line: str) -> bool:
 
 def _separator(lines: Array) -> str:
     """The first of tab, semicolon, bar and comma that most lines of numbers have; else blanks."""
-    content = spread(lines[lines != ""]) if any(lines) else []
+    content = spread(lines[lines != ""])
     data = [line.strip(" ") for line in content if len(re.findall(r"\d+", line)) > 1 and not is_comment(line)]
     data = data[len(data) // 4 :]  # a preamble may have a separator of its own
     for separator in "\t;|,":
@@ -87,8 +102,7 @@ def _is_whole(cell: str) -> bool:
 
 
 def _stays_open(line: str, separator: str) -> bool:
-    cut = re.escape(separator)
-    return line.count('"') % 2 == 1 and bool(re.search(rf'(^|{cut}) *"([^"]|"")*$', line))
+    return line.count('"') % 2 == 1 and bool(re.search(rf'(^|{re.escape(separator)}) *"([^"]|"")*$', line))
 
 
 def _join_quoted(lines: Array, separator: str) -> bool:

@@ -15,7 +15,7 @@ from .._errors import AdaptOnWarning, InputError
 from .clock import Clock, find_clock, read_clock
 from .endings import is_cut_short, rows_before_totals
 from .sources import read_tables
-from .spacing import Spacing, are_samples, runs_backwards, spacing
+from .spacing import Spacing, are_samples, runs_backwards, spacing, without_strays
 from .tables import FEW_ROWS, Column, Table, counted
 from .text import PathLike
 
@@ -65,7 +65,7 @@ def read_log(
     if not isinstance(path, str | os.PathLike | pd.DataFrame):
         raise InputError(f"A log is the path of a file or a pandas DataFrame, not a {type(path).__name__}.")
     tables = read_tables(path, choice(decimal, "decimal mark", ".,") if decimal else None, encoding, sheet)
-    table = _table_with(tables, [inputs, outputs] + [time] * (time is not None))
+    table = _table_with(tables, [inputs, outputs] if time is None else [inputs, outputs, time])
     if table is None:
         source = "The data frame" if isinstance(path, pd.DataFrame) else path
         raise InputError(f"{source} has no rows with two or more numbers. Give each signal a column of its own.")
@@ -118,13 +118,14 @@ def _read(table: Table, outputs: list[int], inputs: list[int], time: list[int], 
 def _place(table: Table, signals: Array, clock: Clock | None, notes: list[str]) -> tuple[Array, Spacing]:
     """The rows that are samples, oldest first, and their spacing."""
     lines, dt = table.lines, None
-    rows = np.arange(rows_before_totals(np.column_stack([signals, clock.times]) if clock else signals, lines, notes))
+    rows = np.arange(rows_before_totals(table, signals, clock.times if clock else None, notes))
     if clock:
         name = f"{'Counter' if clock.only_counts else 'Time'} column {table.name(clock.column)!r}"
         rows = rows[are_samples(clock.times[rows], lines[rows], name, notes)]
         if runs_backwards(clock.times[rows]):
             rows = rows[::-1]
             notes.append(f"{name} runs backwards, so the rows are read in reverse order, oldest first.")
+        rows = rows[without_strays(clock.times[rows], lines[rows], notes)]
         dt, gaps = spacing(clock.times[rows], lines[rows], name, notes)
     if dt is None:  # nothing tells whether samples are missing where lines were skipped
         gaps = np.append(0, np.diff(np.searchsorted(table.seams, lines[rows], side="right")) != 0)

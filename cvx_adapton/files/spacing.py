@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .tables import counted
+from .tables import FEW_ROWS, STRAY_ROWS, counted
 
 JUMP = 1.5  # steps: a longer one is nearer to two steps than to one
 MOST_LOST = 10  # samples in a row that are filled in; after more, little is known of the state
@@ -42,13 +42,23 @@ def are_samples(times: Array, lines: Array, name: str, notes: list[str]) -> Arra
     return kept
 
 
+def without_strays(times: Array, lines: Array, notes: list[str]) -> slice:
+    """The rows but for a few at either end beyond a step back in time, which are settings or a summary."""
+    backs = 1 + np.flatnonzero((np.diff(times) < 0) & (len(times) > FEW_ROWS))
+    start = max((row for row in backs if row <= STRAY_ROWS), default=0)
+    stop = min((row for row in backs if row >= len(times) - STRAY_ROWS), default=len(times))
+    if len(strays := np.concatenate([lines[:start], lines[stop:]])):
+        notes.append(f"Skipped {counted(len(strays), 'row')} out of step with the time, from line {strays.min()}.")
+    return slice(start, stop)
+
+
 def spacing(times: Array, lines: Array, name: str, notes: list[str]) -> Spacing:
     """The sample time and the gaps of rows that run forwards in time."""
     rows, gaps = np.flatnonzero(~np.isnan(times)), np.zeros(len(times), int)
     apart = np.diff(rows)
     steps = np.diff(times[rows]) / apart
-    if not len(steps) or np.median(steps) <= 0 or np.mean(steps == 0) > _REPEATS:
-        notes.append(f"{name} is too coarse to give the sample time. Give dt yourself.")
+    if not len(steps) or np.mean(steps > 0) <= 1 / 2 or np.mean(steps == 0) > _REPEATS:
+        notes.append(f"{name} is too coarse or disordered to give the sample time. Give dt yourself.")
         return Spacing(None, gaps)
     jumps = _jumps(steps, apart)
     dt = float(steps[~jumps].mean())
@@ -66,14 +76,14 @@ def spacing(times: Array, lines: Array, name: str, notes: list[str]) -> Spacing:
         where = lines[rows[1:][is_long][0]]
         notes.append(f"{name} jumps {is_long.sum()} times, first at line {where}. Each jump is treated as a gap.")
     if (jitter := float(np.abs(steps[~jumps] / dt - 1).max())) > _JITTER:
-        notes.append(f"{name} has jitter of up to {jitter:.0%} of a step. The rows are taken as evenly spaced.")
+        advice = " If the step really varies, resample the log first." * (jitter > _WHOLE)
+        notes.append(f"{name} has jitter of up to {jitter:.0%} of a step. The rows are taken as evenly spaced.{advice}")
     return Spacing(float(f"{dt:.6g}"), gaps)
 
 
 def _jumps(steps: Array, apart: Array) -> Array:
     """Steps that are too long or not forwards, but for those that come from a late or a rounded stamp."""
     usual = np.quantile(steps, 0.5, method="lower")
-    usual = usual if usual > 0 else np.median(steps)
     long = (steps / usual - 1) * apart > JUMP - 1
     long[:-1] &= (steps[1:] <= 0) | (steps[:-1] + steps[1:] > (1 + JUMP) * usual)  # unless the next step catches up
     drift = np.cumsum(steps - steps.mean())

@@ -27,10 +27,12 @@ _DATE_ORDERS = {
     "month first": ("%m %d %Y", "%b %d %Y", "%m %d %y"),
 }
 _TIME_OF_DAY = re.compile(
-    r"^(?P<before>.*?)(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:(?:[.,]|:(?=\d{3}))(?P<part>\d+))?"
+    r"(?P<before>[^:]*[^\d:]|)(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?"
+    r"(?:(?:[.,]|:(?=\d{3}))(?P<part>\d+))?"
     r" ?(?:(?P<half>[AaPp])\.? ?[Mm]\.?)? ?(?:Z|UTC|[A-Z]{1,4}T)? ?(?P<zone>[+-]\d\d?(?::?\d\d)?)?(?P<after>.*)"
 )
-_AMOUNT = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?) ?([^\W\d]+) ?")
+_COMPACT = re.compile(r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)[T_ -]?([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)")
+_AMOUNT = re.compile(r"(\d+(?:[.,]\d*)?(?:e[+-]?\d+)?+) ?([^\W\d]+) ?")
 _DURATION = re.compile(rf"(?:pt|t#)?([+-]?)((?:{_AMOUNT.pattern})+)")
 _DAY_COUNT = re.compile(r"(?:(-?\d+)(?: ?d(?:ays?)?[, +]*|\.))?")
 
@@ -61,7 +63,7 @@ def holds_durations(table: Table, column: int) -> bool:
 def _is_date(cell: str) -> bool:
     """Unlike the other stamps, which are amounts with their units."""
     has_parts = re.search(r"\d:\d|\d([-/.])\s?\d+\1\s?\d|\d\W*[^\W\d]{3,}\W*\d|^[^\W\d]|月", cell)
-    return bool(has_parts) and kind(cell) == STAMP and np.isnan(_duration(cell))
+    return bool(_COMPACT.match(cell) or (has_parts and kind(cell) == STAMP and np.isnan(_duration(cell))))
 
 
 def durations(table: Table, column: int, notes: list[str]) -> Array:
@@ -115,6 +117,9 @@ def _from_datetimes(stamps: pd.Series, *, is_local: bool) -> Reading:
 def _readings(cells: pd.Series, labels: list[str]) -> Iterator[Reading]:
     """Every way to read the cells, the likeliest first."""
     first = next((cell for cell in cells if re.search(r"\d", cell)), "")
+    if _COMPACT.match(first):  # 20240531T103000
+        yield from _readings(cells.str.replace(_COMPACT, r"\1-\2-\3 \4:\5:\6", regex=True), labels)
+        return
     if re.match(r"\d{4}-\d\d-\d\d", first):
         stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
         if are_gaps(cells[stamps.isna()]).all():
@@ -122,9 +127,7 @@ def _readings(cells: pd.Series, labels: list[str]) -> Iterator[Reading]:
             return
     if ":" not in first:  # 10.30.00 after a date
         cells = cells.str.replace(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)", r"\1:\2:\3", regex=True)
-    parts = cells.str.extract(_TIME_OF_DAY)
-    timed = parts["first"].notna().to_numpy()
-    codes, days = pd.factorize((parts["before"] + parts["after"]).where(timed, cells.mask(are_gaps(cells))))
+    parts, codes, days = _taken_apart(cells)
     counts = [_DAY_COUNT.fullmatch(day) for day in days]
     if any(re.search(r"\d", day) and not count for day, count in zip(days, counts, strict=True)):
         yield from _dated(parts, codes, days)
@@ -135,11 +138,23 @@ def _readings(cells: pd.Series, labels: list[str]) -> Iterator[Reading]:
             yield Reading(how, _unwrapped(signs * seconds + offsets, period))
 
 
+def _taken_apart(cells: pd.Series) -> tuple[pd.DataFrame, Array, Array]:
+    """The parts of each time of day, and which of the distinct dates is beside it (-1 at a gap)."""
+    absent = (None,) * _TIME_OF_DAY.groups
+    fields = [found.groups() if found else absent for found in map(_TIME_OF_DAY.match, cells.to_numpy())]
+    parts = pd.DataFrame(fields, columns=list(_TIME_OF_DAY.groupindex), dtype=object)
+    timed, rest = parts["first"].notna().to_numpy(), cells.to_numpy(dtype=object, copy=True)
+    rest[timed] = parts["before"].to_numpy()[timed] + parts["after"].to_numpy()[timed]
+    rest[np.flatnonzero(~timed)[are_gaps(cells[~timed])]] = None
+    codes, days = pd.factorize(rest)
+    return parts, codes, days
+
+
 def _fields(parts: pd.DataFrame) -> tuple[Array, Array, Array, Array]:
     """The three numbers of each time, the first on a 24-hour clock, and its fraction."""
     first, second, third = (parts[name].to_numpy(dtype=float, na_value=np.nan) for name in ("first", "second", "third"))
     first = np.where(parts["half"].notna(), first % 12 + 12 * parts["half"].isin(["p", "P"]), first)
-    return first, second, third, ("0." + parts["part"].fillna("0")).to_numpy(dtype=float)
+    return first, second, third, np.array([float(f".{part}") if part else 0.0 for part in parts["part"].to_numpy()])
 
 
 def _times(parts: pd.DataFrame, labels: list[str]) -> Iterator[tuple[str, Array, float]]:
@@ -164,7 +179,7 @@ def _unwrapped(seconds: Array, period: float) -> Array:
     return seconds
 
 
-def _dated(parts: pd.DataFrame, codes: Array, days: pd.Index) -> Iterator[Reading]:
+def _dated(parts: pd.DataFrame, codes: Array, days: Array) -> Iterator[Reading]:
     """A reading for each order of day, month and year that fits every date; failing that, of the times alone."""
     first, second, third, part = _fields(parts)
     zones = {zone: _zone_offset(zone) for zone in parts["zone"].dropna().unique()}

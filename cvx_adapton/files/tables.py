@@ -13,8 +13,10 @@ from .._errors import InputError
 from .cells import are_gaps, decimal_mark, is_remark, plain_numbers, spelt_numbers
 
 Column = int | str
+Header = list[list[str]]
 MOST_COLUMNS = 2_000
 FEW_ROWS = 10  # fewer are settings or a summary, if the file has a longer block
+STRAY_ROWS = 3  # so few, cut off from the data by text or by a step back in time, are no samples
 SAMPLE = 200  # cells or lines, spread over a file, from which its spelling is judged
 _QUOTED = 40  # characters of a cell or a line in a message
 _LISTED = 3  # examples in a message
@@ -28,7 +30,7 @@ class Table:
     """Columns numbered from 0, each of text, numbers, dates or durations."""
     lines: Array
     """Each row's line in the file, from 1."""
-    headers: list[list[str]]
+    headers: Header
     """The rows of names and units above the data, the likeliest names first."""
     notes: list[str] = field(default_factory=list)
     """What was skipped or left in doubt in finding the block."""

@@ -18,9 +18,9 @@ _SYMBOL = {unit: units.split()[0] for units, _ in _UNITS for unit in units.split
 _ONLY_TIME = re.compile(
     r"(time|times|timestamp|time stamp|date|datetime|date.time|zeit|temps|tiempo|seconds|secs)(_(m?s|sec|min|h))?"
 )
-_DATE_WORD = re.compile(r"\b(dat[eau]|datum|fecha|datetime|(time)?stamp|zeitstempel|horodatage|serial)\b")
+_DATE_WORD = re.compile(r"\b(dates?|datum|fecha|datetime)\b")
 _TIME_WORD = re.compile(
-    r"\b(\w*(time|zeit|stamp)s?|elapsed|clock|epoch|unix|utc|tout|ts|temps|tiempo|tempo|tijd|tid|aika|czas|čas|время"
+    r"\b(\w*(time|zeit|stamp|stempel)s?|horodatage|elapsed|clock|epoch|unix|utc|tout|ts|temps|tiempo|tempo|tijd|tid|aika|czas|čas|время"
     r"|zaman|heure|hora)\b|時間|时间|時刻|日時|시간"
 )
 _COUNTDOWN = re.compile(r"\b(remaining|left|countdown)\b")
@@ -55,6 +55,11 @@ def is_time_name(name: str) -> bool:
 
 def is_date_name(name: str) -> bool:
     return bool(_DATE_WORD.search(words(name)))
+
+
+def is_calendar_name(name: str) -> bool:
+    """Whether the name is that of one part of a date, which starts again and again."""
+    return words(name) in ("year", "month", "day", "hour", "minute", "min", "second", "sec")
 
 
 def is_counter_name(name: str) -> bool:

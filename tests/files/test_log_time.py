@@ -37,6 +37,9 @@ def test_names_of_time(tmp_path, name):
         (",t", lambda k: f"{k},{k / 2}", "t", []),
         ("dead time,elapsed", lambda k: f"3,{k / 2}", "elapsed", []),
         ("date,t", lambda k: f"2024-05-01,{k / 2}", "t", []),
+        ("t1 (s),t2 (s)", lambda k: f"{k / 2},{k}", "t1 (s)", ["'t2 .s.' has another step"]),
+        ("time,time_ms", lambda k: f"{k / 2},{500 * k}", "time", []),
+        ("day,hour", lambda k: f"{1 + k // 24},{k % 24}", None, []),
         ("sample", lambda k: k, None, []),
         ("index", lambda k: 10 * k, None, []),
         ("setpoint", lambda k: k / 2, None, []),
@@ -74,6 +77,8 @@ def test_a_counter_shows_lost_samples(tmp_path):
         "%Y/%m/%d %H:%M:%S",
         "%Y-%m-%d_%H-%M-%S",
         "%Y%m%d %H:%M:%S",
+        "%Y%m%dT%H%M%SZ",
+        "%Y%m%d%H%M%S",
         "%d.%m.%Y %H:%M:%S,000",
         "%d.%m.%Y %H.%M.%S",
         "%d/%m/%y %H:%M:%S",
@@ -137,7 +142,7 @@ def test_two_fields_may_be_hours_or_minutes(tmp_path):
     check(read(tmp_path, named("time (hh:mm)", lambda k: f"00:{k:02}")), dt=60)
 
 
-@pytest.mark.parametrize(("step", "decimals"), [(0.5, 10), (1, 6), (10, 5), (60, 5), (3600, 8)])
+@pytest.mark.parametrize(("step", "decimals"), [(0.5, 10), (1, 6), (7, 8), (10, 5), (60, 5), (3600, 8)])
 @pytest.mark.parametrize("day", [45_413.4, 739_373.4])
 def test_serial_dates_give_seconds(tmp_path, step, decimals, day):
     def cell(k):
@@ -148,7 +153,12 @@ def test_serial_dates_give_seconds(tmp_path, step, decimals, day):
         check(read(tmp_path, named("time", cell)), dt=step)
 
 
-@pytest.mark.parametrize("step", [1, 0.5, 0.01, 1e-5])
+def test_the_digits_of_a_clock_give_seconds(tmp_path):
+    with expect("hhmmss"):
+        check(read(tmp_path, dated("%H%M%S", 10, datetime(2024, 5, 1, 9, 55))), dt=10)
+
+
+@pytest.mark.parametrize("step", [1, 0.5, 0.01, 1e-5, 1 / 64])
 def test_seconds_since_midnight_are_not_serial_dates(tmp_path, step):
     check(read(tmp_path, text(time=lambda k: 45_000 + k * step)), dt=step)
 

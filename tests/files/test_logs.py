@@ -54,6 +54,7 @@ FORMS = {
     "blanks and dates": dated("%Y-%m-%d %H:%M:%S.%f").replace(",", " "),
     "comment with another separator": "# time heat temp\n" + text(header=()),
     "comments amid the data": CLEAN.replace("\n5.0,", "\n# valve, by hand, opened\n5.0,"),
+    "comment below the header": text(" ").replace("temp\n", "temp\n# started by hand\n"),
     "header that numbers the columns": "0,1,2\n" + text(header=()),
     "empty first column": "".join("," + line for line in CLEAN.splitlines(keepends=True)),
 }
@@ -79,6 +80,7 @@ SURROUNDED = {
     "sums without a label": (CLEAN + f",{SUMS}\n", "1 row from line 62.*sums"),
     "sums of every column": (CLEAN + f"885,{SUMS}\n14.75,{MEANS}\n", "2 rows from line 62.*sums"),
     "extremes without a label": (CLEAN + "\n,-2.5,-3\n,2,2\n", "2 rows without a time, from line 63"),
+    "bare numbers at both ends": (CLEAN.replace("temp\n", "temp\n60,1,1\n") + "0,-2,-3\n", "2 rows out of step"),
     "statistics": (CLEAN + "\nStatistics\n1,2,3\n", "2 lines below"),
     "subtotal": (CLEAN.replace("\n15.0,", "\nSubtotal,1,2\n15.0,"), "'Subtotal'", "1 row without a time"),
     "second block": (CLEAN + "\nfrequency,gain,phase\n" + "1,2,3\n" * 20, "21 lines below"),
@@ -87,6 +89,7 @@ SURROUNDED = {
     "wider second block": (CLEAN + "\n" + "1,2,3,4\n" * 30, "30 lines below"),
     "header on every page": (CLEAN.replace("\n15.0,", "\n\ntime,heat,temp\n15.0,"), "1 line amid.*line 33"),
     "message": (CLEAN.replace("\n15.0,", "\nbattery low\n15.0,"), "1 line amid.*'battery low'"),
+    "message of three words": (text(" ").replace("\n15.0 ", "\nbattery is low\n15.0 "), "1 line amid"),
     "cut between cells": (CLEAN + "30.0,0.1234", "1 line below"),
     "cut in a number": (CLEAN + "30.0,0.1234,1", "cut short.*line 62"),
     "cut after a sign": (CLEAN + "30.0,0.1234,-", "cut short"),
@@ -110,9 +113,9 @@ def test_settings_beside_the_data(tmp_path):
 UNTIMED = "heat,temp\n" + "".join(f"{u},{y}\n" for u, y in DATA)
 
 
-@pytest.mark.parametrize("last", [SUMS, MEANS])
+@pytest.mark.parametrize("last", [SUMS, MEANS, f",{DATA[:, 1].sum():.2f}", "2.5,2,Max"])
 def test_totals_are_found_by_their_values_where_there_is_no_time(tmp_path, last):
-    with expect("sums or means"):
+    with expect("sums up"):
         check(read(tmp_path, f"{UNTIMED}{last}\n"), dt=None)
 
 
@@ -199,6 +202,7 @@ def test_any_numbers_come_back_as_written(tmp_path_factory, seed, separator, for
         (text(header=("time", "heat", "temp", "fan"), end=","), {"inputs": "fan"}, "'fan' has no numbers"),
         (text(end=",auto"), {"inputs": 3}, "'auto' is text"),
         (text(header=("time", "heat", "heat")), {}, "all called 'heat'"),
+        (text(end=',2" wide,"open'), {}, "quotation marks"),
         (BODY, {}, "no header.*by number"),
         (CLEAN, {"outputs": "tempp"}, "Did you mean 'temp'"),
         (CLEAN, {"outputs": 3}, "columns 0 to 2"),

@@ -1,0 +1,66 @@
+"""Time as bare numbers: serial dates, the digits of a clock, and other units than seconds."""
+
+import numpy as np
+
+from .._checks import Array
+from .spacing import JUMP
+from .stamps import DAY, HOUR
+from .tables import Table
+from .timenames import SECONDS_IN, is_date_name, time_unit
+
+_SERIAL_DAYS = ((25_569, 73_051), (719_529, 767_011))  # 1970 to 2100, as spreadsheets and as MATLAB count days
+_UNIX_SECONDS = (1e9, 4e9)  # 2001 to 2096
+_SLOW_STEPS = 60 * np.array([1, 2, 3, 5, 10, 15, 20, 30, 60])  # the usual ones from a minute up, in seconds
+_SAME_STEP = 0.01  # allows for the rounding of serial dates in a short log
+_SERIAL_ROUNDING = 0.9  # seconds: the fifth decimal of a day
+_LONG_STEP = 0.9  # the quantile of the steps that is a whole step even where stamps repeat, yet no jump
+
+
+def numeric_times(values: Array, table: Table, column: int, notes: list[str]) -> Array:
+    """Seconds if the numbers spell dates or times; else the numbers, with a note if they are not seconds."""
+    name, labels = f"Time column {table.name(column)!r}", table.labels(column)
+    unit = next(filter(None, map(time_unit, labels)), None)
+    if unit is None:
+        is_named = any(map(is_date_name, labels))
+        if (seconds := _from_serial_dates(values, is_named=is_named)) is not None:
+            if not is_named:
+                notes.append(f"{name} is read as serial dates, in days. If it is not, put its unit in its name.")
+            return seconds
+        if (seconds := _from_clock_digits(values)) is not None:
+            notes.append(f"{name} is read as the digits of a clock, hhmmss. If it is not, put its unit in its name.")
+            return seconds
+        low, high = _UNIX_SECONDS
+        unit = next((it for it in ("ms", "μs", "ns") if low <= np.nanmin(values) * SECONDS_IN[it] <= high), "s")
+    if unit != "s":
+        notes.append(f"{name} is in {unit}, so dt is in {unit} too, and not in seconds.")
+    return values
+
+
+def _steps(values: Array) -> Array:
+    return np.abs(np.diff(values[~np.isnan(values)]))
+
+
+def _from_serial_dates(values: Array, *, is_named: bool) -> Array | None:
+    """Seconds, if the step makes more sense as a part of a day than as a number of seconds."""
+    start = np.nanmin(values)
+    if not any(low <= start <= high for low, high in _SERIAL_DAYS) or not (steps := _steps(values)).any():
+        return None
+    days = steps[steps <= JUMP * np.quantile(steps[steps > 0], _LONG_STEP)].mean()
+    is_round = np.isclose(days, float(f"{days:.2g}"), rtol=1e-5, atol=0)
+    is_usual = days * DAY < _SLOW_STEPS[0] or np.isclose(days * DAY, _SLOW_STEPS, rtol=_SAME_STEP).any()
+    if not is_named and (is_round or not is_usual):
+        return None
+    seconds, step = (values - start) * DAY, float(f"{days * DAY:.2g}")
+    even = np.round(seconds / step) * step  # undoes the rounding of the file's last decimal, but not real jitter
+    return even if np.nanmax(np.abs(even - seconds)) < min(_SERIAL_ROUNDING, step / 4) else seconds
+
+
+def _from_clock_digits(values: Array) -> Array | None:
+    """Seconds, if numbers such as 103059 and 103100 have even steps only as times of day."""
+    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
+    if np.any((hours < 0) | (hours > 23) | (minutes > 59) | (seconds >= 60)):
+        return None
+    times = HOUR * hours + 60 * minutes + seconds
+    before, after = _steps(values), _steps(times)
+    is_better = len(after) and np.sum(before > JUMP * np.median(after)) > 1 + np.sum(after > JUMP * np.median(after))
+    return times if is_better else None
