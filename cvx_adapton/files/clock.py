@@ -40,7 +40,7 @@ class Clock:
     @property
     def advances(self) -> bool:
         steps = self.steps
-        return len(steps) > 0 and max(np.mean(steps > 0), np.mean(steps < 0)) > _MOSTLY
+        return len(steps) > 0 and bool(max(np.mean(steps > 0), np.mean(steps < 0)) > _MOSTLY)
 
     @property
     def is_even(self) -> bool:
