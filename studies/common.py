@@ -12,10 +12,11 @@ from matplotlib.figure import Figure
 
 import cvx_adapton as ca
 from cvx_adapton.files.atomic import write_bytes, write_text
-from cvx_adapton.report.comparisons import comparison_figure, growth_of, regrets
+from cvx_adapton.report.comparisons import Comparison, growth_of, regrets
 from cvx_adapton.report.runs import mean_and_error
 from cvx_adapton.report.style import rendered
 from cvx_adapton.report.tables import text_table, with_error
+from cvx_adapton.study.results import StudyResult
 
 LOSS = {"Q": 1.0, "R": 0.3}
 BALL = {"length": 12, "radius": 4.0}
@@ -25,6 +26,10 @@ NEWTON = {"kind": "adapton", "step": "newton"}
 
 def oscillator() -> tuple[ca.Plant, ca.QuadraticLoss, ca.NormBall]:
     return (ca.load_plant("oscillator"), ca.QuadraticLoss(**LOSS), ca.NormBall((BALL["length"], 2, 2), BALL["radius"]))
+
+
+def oscillator_limit() -> float:
+    return ca.exploration_limit(*oscillator()[:2])
 
 
 def seconds(work: Callable[[], Any], repeats: int = 3, calls: int = 1) -> float:
@@ -44,6 +49,8 @@ class Session:
     out: Path
     workers: int | None
     folder: Path | None
+    limit: Callable[[], float] | None = None
+    """Gives the c of c√T for the figure of the last study, if that was on the usual problem."""
 
     @classmethod
     def start(
@@ -62,10 +69,16 @@ class Session:
     def size(self, steps: int = 10**6, seeds: int = 32) -> tuple[int, int]:
         return (1_500, 2) if self.quick else (steps, seeds)
 
-    def run(self, study: dict[str, Any]) -> dict[str, Any]:
-        """The runs by problem, controller and seed. All studies share one store, so none is run twice."""
+    def result(self, study: dict[str, Any]) -> StudyResult:
+        """All studies share one store, so none is run twice."""
+        usual = (study["plants"], study.get("loss"), study.get("noise")) == (["oscillator"], LOSS, None)
+        self.limit = oscillator_limit if usual else None
         workers = self.workers or (1 if self.quick else None)
-        return ca.run_study(study, self.out / "store", workers=workers, figures=False).runs
+        return ca.run_study(study, self.out / "store", workers=workers, figures=False)
+
+    def run(self, study: dict[str, Any]) -> dict[str, Any]:
+        """The runs by problem, controller and seed."""
+        return self.result(study).runs
 
     def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 32, **parts: Any) -> dict[str, Any]:
         """The runs by controller and seed on one problem: the oscillator, unless ``parts`` say otherwise."""
@@ -95,5 +108,5 @@ class Session:
         self.table(
             ["controller", f"regret vs {'LQG' if rival == 'lqg' else 'M*'}", "growth exponent [95%]"], rows, suffix
         )
-        if figure := comparison_figure(runs, title):
+        if figure := Comparison(title, runs, self.limit).figure():
             self.figure(figure, suffix)

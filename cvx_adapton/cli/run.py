@@ -17,8 +17,16 @@ from .common import Whole, given, json_option, problem_options, progress_bar, sh
     "--out", type=click.Path(path_type=Path), default="results", help="Folder for the figure, curves and settings."
 )
 @problem_options
+@click.option(
+    "--stabiliser",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Learn behind this controller: a file with A, B, C, D, for u = C s + D y.  "
+    "[default: none, or a detuned one if the plant is unstable]",
+)
 @click.option("--step", type=click.Choice(["gradient", "newton", "paper"]), default="gradient", help="Step rule.")
 @click.option("--projection", type=click.Choice(["cvxpy", "closed-form"]), default="cvxpy", help="How to project.")
+@click.option("--batch", type=Whole(), help="Steps between projections.  [default: automatic]")
 @click.option("--warmup", type=Whole(), help="Length of the warm-up.  [default: chosen from the data]")
 @click.option(
     "--excitation", type=float, help="Standard deviation of the warm-up's inputs.  [default: chosen from the data]"
@@ -29,13 +37,15 @@ from .common import Whole, given, json_option, problem_options, progress_bar, sh
 def run(plant: str, steps: int, seeds: int, first_seed: int, out: Path, as_json: bool, **options: Any) -> None:
     """Let AdaptOn learn to control PLANT, and report its regret.
 
-    PLANT is oscillator (the default), quadruple-tank, mass-spring-chain, or a JSON, TOML, .npz or .mat file with
-    A, B, C and optionally W, V, S, Q, R, dt.
+    PLANT is oscillator (the default), quadruple-tank, mass-spring-chain, cart-pole, or a JSON, TOML, .npz or .mat
+    file with A, B, C and optionally W, V, S, Q, R, dt.
     """
     from ..workflows.run import Request, run_single
 
     weights = given(Q=options.pop("Q"), R=options.pop("R"))
     sizes = given(length=options.pop("taps"), radius=options.pop("radius"))
+    stabiliser = options.pop("stabiliser")
+    request = Request(plant, steps, seeds, first_seed, weights, sizes, given(**options), stabiliser)
     with progress_bar("step", steps * seeds) as bar:
-        result = run_single(Request(plant, steps, seeds, first_seed, weights, sizes, given(**options)), out, bar.update)
+        result = run_single(request, out, bar.update)
     show(*result, as_json)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -139,6 +140,10 @@ class Comparison:
     """Gives the c of c√T, which is worked out only for a figure."""
     clock: str = "steps"
 
+    @cached_property
+    def _limit(self) -> float | None:
+        return self.limit() if self.limit else None
+
     def views(self) -> list[str]:
         """The keys of ``VIEWS`` that have a curve to show."""
         return [view for view in VIEWS if any(curve is not None for curve in self._curves(view).values())]
@@ -155,9 +160,8 @@ class Comparison:
     def draw(self, axis: Axes, view: str) -> None:
         fullest = max(map(finished, self.controllers.values()), key=len)
         idle = None if view == "first" else totals(fullest, "no_control") - totals(fullest, view)
-        limit = self.limit() if self.limit and view != "first" else None
         curves = self._curves(view)
-        draw_regrets(axis, fullest[0].times, curves, idle, limit)
+        draw_regrets(axis, fullest[0].times, curves, idle, None if view == "first" else self._limit)
         for label, seeds in zip(curves, self.controllers.values(), strict=True):
             if not finished(seeds):
                 axis.plot([], [], linestyle="none", label=label)
@@ -180,7 +184,3 @@ class Comparison:
         figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small")
         figure.suptitle(self.heading(), fontsize="medium")
         return figure
-
-
-def comparison_figure(controllers: Mapping[str, Seeds], title: str) -> Figure | None:
-    return Comparison(title, controllers).figure()

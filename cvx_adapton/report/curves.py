@@ -9,12 +9,15 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from .._checks import Array
-from ..evaluation.regret import Regret
+from ..evaluation.noise import PIECE
+from ..evaluation.regret import Regret, loop_of, pieces_of
 from ..evaluation.simulate import Run
 from ..online.learner import Learner
+from ..systems.loop import Idle
 from .style import COLOURS, REFERENCE, band, given_or_new, regret_scale
 
-_STRETCHES = 60  # enough to follow the warm-up, and few enough that late ones average the noise away
+_FIRST_STRETCH = 20
+_STRETCHES = 30  # enough to follow the warm-up, and few enough that late ones average the noise away
 
 
 def draw_regrets(
@@ -42,11 +45,18 @@ def draw_regret(curve: Regret, ax: Axes | None = None) -> Axes:
 
 
 def draw_run(run: Run, ax: Axes | None = None) -> Axes:
-    """The cost per step, averaged over ever longer stretches, with the end of the warm-up and the guard's actions."""
-    axis, steps = given_or_new(ax), len(run.cost)
-    ends = np.unique(np.rint(np.geomspace(steps, min(steps, 10), _STRETCHES)).astype(int))
-    means = np.add.reduceat(run.cost, np.r_[0, ends[:-1]]) / np.diff(ends, prepend=0)
-    axis.stairs(means, np.r_[1, ends], baseline=None, color=COLOURS[0], linewidth=1.5, label="cost")
+    """The cost per step over ever longer stretches, beside that of no control on the same noise."""
+    axis, steps, idle = given_or_new(ax), len(run.cost), Idle(loop_of(run))
+    ends = np.unique(np.rint(np.geomspace(steps, min(steps, _FIRST_STRETCH), _STRETCHES)).astype(int))
+    unaided = [
+        run.loss(*np.hsplit(idle(piece), [run.plant.outputs]), index * PIECE)
+        for index, piece in enumerate(pieces_of(run.nature)(steps))
+    ]
+    for cost, label, style in (
+        (run.cost, "this run", {"color": COLOURS[0]}),
+        (np.concatenate(unaided), "no control", REFERENCE | {"linestyle": "--"}),
+    ):
+        axis.plot(ends, np.add.reduceat(cost, np.r_[0, ends[:-1]]) / np.diff(ends, prepend=0), label=label, **style)
     if isinstance(run.controller, Learner):
         draw_events(axis, run.controller.warmup, [event.time for event in run.controller.interventions])
     axis.set(xscale="log", xlabel="steps", ylabel="cost per step")

@@ -57,7 +57,9 @@ def factory_settings(name: str, factory: Any, table: Table) -> Table:
 def made_by(factory: Callable[..., Any], options: Table, setting: Setting, seed: int) -> Any:
     problem = Problem(setting.plant.inputs, setting.plant.outputs, setting.playable, own_seed(seed), setting.stabiliser)
     made = factory(problem, **options)
-    if isinstance(made, Learner | FixedController | type) or not (hasattr(made, "act") and hasattr(made, "learn")):
+    if setting.stabiliser is not None or not isinstance(getattr(made, "stabiliser", None), LDC):
         return made
-    # Its other attributes are its own affair, even if they are called policy, epochs or stabiliser.
+    # The run would take this stabiliser for its own, and so compare with another M⋆ than its rivals do.
+    if isinstance(made, Learner | FixedController):
+        raise InputError("The controller has a stabiliser that the study lacks. Give it to the study, as stabiliser.")
     return SimpleNamespace(act=made.act, learn=made.learn)

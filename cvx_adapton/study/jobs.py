@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -79,9 +79,17 @@ def prepare(job: Job) -> Callable[..., Measurement]:
     it, table, seed = job.setting(), job.settings["controller"], job.settings["seed"]
     factory = job.objects.get("factory")
     made = make_controller(table, it) if factory is None else made_by(factory, deepcopy(table["options"]), it, seed)
-    controller, times = fresh_controller(it.plant, made, job.steps), np.array(job.settings["times"])
-    return lambda progress=None: measure(
-        it.plant, controller, it.loss, it.comparators, times, seed=seed, noise=it.noise, progress=progress
+    controller, times = fresh_controller(it.plant, made, job.steps, it.stabiliser), np.array(job.settings["times"])
+    return partial(
+        measure,
+        it.plant,
+        controller,
+        it.loss,
+        it.comparators,
+        times,
+        seed=seed,
+        noise=it.noise,
+        stabiliser=it.stabiliser,
     )
 
 

@@ -1,5 +1,10 @@
 """What a study shows its reader: a table for each problem, notes, and the comparisons that its figures draw."""
 
+from collections.abc import Callable
+from functools import partial
+
+from ..convex.losses import QuadraticLoss
+from ..evaluation.limit import limit_if_any
 from ..report.comparisons import Comparison, finished, rates_sheet, summary_sheet
 from ..report.runs import advice, falls_short
 from ..report.sheets import Sheet
@@ -35,10 +40,17 @@ def failure_notes(found: Findings) -> list[str]:
 
 def comparisons(found: Findings) -> dict[str, Comparison]:
     return {
-        problem: Comparison(problem, {entry.arm.label: entry.runs for entry in group}, None, clock)
+        problem: Comparison(problem, {entry.arm.label: entry.runs for entry in group}, _limit(group), clock)
         for groups, clock in ((found.sweeps, "horizon T"), (found.problems, "steps"))
         for problem, group in groups.items()
     }
+
+
+def _limit(group: list[Entry]) -> Callable[[], float | None] | None:
+    """The limit holds under the plant's own noise. What is returned keeps none of the user's objects."""
+    setting = group[0].arm.job.setting()
+    weights = setting.loss.lqg_weights(setting.plant.outputs, setting.plant.inputs)
+    return partial(limit_if_any, setting.plant, QuadraticLoss(*weights)) if weights and not setting.noise else None
 
 
 def _shortfall(entry: Entry) -> str | None:

@@ -1,17 +1,24 @@
 """What all the controllers of a comparison share: a plant, a loss, a set, noise and a stabiliser."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError
+import numpy as np
+
+from .._errors import AdaptOnError, InputError
 from ..convex.losses import Loss
 from ..convex.sets import PolicySet, as_set
 from ..evaluation.noise import Noise
+from ..evaluation.optimum import lqg
 from ..files.plants import matrices_of
+from ..systems.detuned import detuned_stabiliser
 from ..systems.ldc import LDC
+from ..systems.loop import STABLE_RADIUS, Loop
+from ..systems.markov import spectral_radius
 from ..systems.plant import Plant
 from .digests import loss_digest, noise_digest, set_digest
 from .jobs import Job
-from .recipes import Table, make_loss, sized
+from .recipes import Table, ldc_table, make_loss, sized
 from .sweeps import at_horizon
 
 PARTS = {"loss": Loss, "set": tuple, "noise": Noise}
@@ -22,26 +29,54 @@ def is_object(part: Any) -> bool:
     return isinstance(part, Loss | PolicySet | tuple | Noise)
 
 
-def pose(plant: Plant, weights: Table, parts: Table, stabiliser: LDC | None, times: list[int]) -> tuple[Job, str]:
-    """A job that lacks only its controller and seed, and its set and stabiliser in words.
+@dataclass(frozen=True, eq=False)
+class Posed:
+    job: Job
+    """It lacks only its controller and seed."""
+    sized_from_lqg: bool
+    detuned: bool
+    """Whether its stabiliser was built from the true plant."""
 
-    Each of ``parts`` is a table or an object. ``weights`` are those of the plant's file.
-    """
+    def __str__(self) -> str:
+        policies = self.job.settings["set"]
+        text = f"set of {policies['length']} taps and radius {policies['radius']:g}"
+        text += ", sized from the true plant's LQG policy (prior knowledge)" * self.sized_from_lqg
+        if "stabiliser" in self.job.settings:
+            origin = "a detuned stabiliser built from the true plant (prior knowledge)"
+            text += f'; "no control" is {origin if self.detuned else "the given stabiliser"}'
+        return text
+
+
+def pose(plant: Plant, weights: Table, parts: Table, stabiliser: LDC | None, times: list[int]) -> Posed:
+    """Each of ``parts`` is a table or an object. ``weights`` are those of the plant's file."""
     objects = {part: _checked(part, parts[part], plant) for part in PARTS if is_object(parts[part])}
     tables = {part: at_horizon(parts[part], times[-1]) for part in PARTS if part not in objects}
     if "loss" in tables:
         tables["loss"] = weights | tables["loss"]
     loss = objects.get("loss") or make_loss(tables["loss"])
     loss.check(plant.outputs, plant.inputs, times[-1])
+    if loss.lqg_weights(plant.outputs, plant.inputs):
+        lqg(plant, loss)  # every run needs it, so its refusal comes first, and once
+    if detuned := stabiliser is None and spectral_radius(plant.A) >= STABLE_RADIUS:
+        stabiliser = _detuned(plant, loss)
+    Loop.of(plant, stabiliser)
     settings = {"plant": matrices_of(plant, "ABCWVS"), **tables, "times": times}
+    settings |= {part: _described(it, plant, times[-1]) for part, it in objects.items()}
+    settings |= {"stabiliser": ldc_table(stabiliser)} if stabiliser else {}
     if "set" in tables:
-        settings["set"] = sized(tables["set"], plant, loss)
-    job = Job(settings | {part: _described(it, plant, times[-1]) for part, it in objects.items()}, objects)
-    job.setting()
-    policies = job.settings["set"]
-    about = f"set of {policies['length']} taps and radius {policies['radius']:g}"
-    about += ", sized from the true plant's LQG policy (prior knowledge)" * (policies != tables.get("set", policies))
-    return job, about
+        settings["set"] = sized(tables["set"], plant, loss, stabiliser)
+    (job := Job(settings, objects)).setting()
+    return Posed(job, settings["set"] != tables.get("set", settings["set"]), detuned)
+
+
+def _detuned(plant: Plant, loss: Loss) -> LDC:
+    """For the loss's curvature at rest, which is a quadratic loss's own weights."""
+    m = plant.outputs
+    weight = loss.hessian(np.zeros((1, m)), np.zeros((1, plant.inputs)), np.zeros(1, dtype=np.int64))[0] / 2
+    try:
+        return detuned_stabiliser(plant, weight[:m, :m], weight[m:, m:])
+    except AdaptOnError as error:
+        raise InputError(f"The plant is unstable, and no stabiliser could be built for it. {error}") from None
 
 
 def _checked(part: str, given: Any, plant: Plant) -> Any:

@@ -13,7 +13,7 @@ from ..evaluation.noise import Noise
 from ..evaluation.optimum import lqg, lqg_ball
 from ..files.plants import matrices_of
 from ..online.adapton import AdaptOn
-from ..online.certainty import CertaintyEquivalent, Optimistic
+from ..online.certainty import CertaintyEquivalent, LQGNaive, Optimistic
 from ..online.fixed import FixedController, NoControl
 from ..online.rivals import ExploreThenCommit, KnownModel
 from ..systems.ldc import LDC
@@ -45,6 +45,7 @@ LEARNERS: dict[str, Callable[..., Any]] = {
     "known-model": KnownModel,
     "explore-then-commit": ExploreThenCommit,
     "certainty-equivalent": CertaintyEquivalent,
+    "lqg-naive": LQGNaive,
     "optimistic": Optimistic,
 }
 CONTROLLERS = (*LEARNERS, "no-control", "lqg", "fixed")
@@ -101,14 +102,14 @@ def make_noise(table: Table) -> Noise | None:
     return _of_kind(_NOISES, table, "noise")
 
 
-def sized(table: Table, plant: Plant, loss: Loss) -> Table:
+def sized(table: Table, plant: Plant, loss: Loss, stabiliser: LDC | None = None) -> Table:
     """The set's settings with its length and radius filled in, if need be from the LQG policy."""
     as_table(table, "set", ["length", "radius", "learner_length", "r", "feedforward", *_PIECES])
     if "length" in table and "radius" in table:
         return table
     if loss.lqg_weights(plant.outputs, plant.inputs) is None:
         raise InputError("This loss has no LQG optimum from which to size a set. Give the set's length and radius.")
-    ball = lqg_ball(plant, loss, table.get("length"))
+    ball = lqg_ball(plant, loss, table.get("length"), stabiliser=stabiliser)
     return {"length": ball.shape[0], "radius": ball.radius} | table
 
 
@@ -143,7 +144,7 @@ def make_controller(table: Table, setting: Setting) -> Any:
     if kind in LEARNERS:
         return call(LEARNERS[kind], options, kind, supplied)
     if kind == "fixed" and "policy" in options:
-        return call(lambda policy: FixedController(policy, plant), options, kind)
+        return call(lambda policy: FixedController(policy, plant, stabiliser=setting.stabiliser), options, kind)
     if kind == "fixed":
         return make_ldc(options, kind)
     as_table(options, kind, ["kind"])

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _limits, online
 from .._checks import count, unknown
-from .._errors import InputError
+from .._errors import AdaptOnError, InputError
 from ..evaluation.regret import checkpoints
 from ..files.matrices import MOST_BYTES, parse_toml
 from ..files.plants import load_controller, load_problem
@@ -71,8 +71,8 @@ class _Entrant:
 def _within(place: str) -> Iterator[None]:
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+    except AdaptOnError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def _plain(value: Any) -> Any:
@@ -199,10 +199,11 @@ def _arms(study: Table, folder: Path, seeds: int) -> Iterator[Arm]:
     for (name, (plant, weights)), scenario in product(plants.items(), scenarios):
         times = _times(study, scenario)
         with _within(f"plant {name!r}"):
-            problem, about = pose(plant, weights, overlaid(parts, scenario), stabiliser, times)
+            posed = pose(plant, weights, overlaid(parts, scenario), stabiliser, times)
             for entrant in entrants:
                 with _within(f"controller {entrant.name!r}"):
-                    yield Arm(name, scenario, entrant.name, entrant.swept, _job(problem, entrant, algorithm), about)
+                    job = _job(posed.job, entrant, algorithm)
+                yield Arm(name, scenario, entrant.name, entrant.swept, job, str(posed))
 
 
 def read_study(source: PathLike | Table) -> tuple[list[Arm], list[int]]:

@@ -10,17 +10,19 @@ import numpy as np
 
 from .. import _limits, online
 from .._checks import count
+from ..evaluation.limit import limit_if_any
 from ..evaluation.optimum import lqg, no_control_cost
 from ..evaluation.regret import checkpoints
 from ..evaluation.stream import Measurement
 from ..files.atomic import check_writable, write_bytes, write_text
-from ..files.plants import load_problem
+from ..files.plants import load_controller, load_problem
 from ..report import runs as report
 from ..report.style import rendered
 from ..report.tables import csv_text, number, printable
 from ..study.jobs import Job, prepare, versions
-from ..study.problems import pose
+from ..study.problems import Posed, pose
 from ..study.recipes import Setting, Table, make_controller
+from ..systems.loop import Loop
 
 FORMAT_VERSION = 1
 FEWEST_STEPS = 4  # so that there is a last quarter
@@ -38,53 +40,57 @@ class Request:
     weights: Table
     sizes: Table
     options: Table
+    stabiliser: Path | None
 
 
 def run_single(request: Request, folder: Path, progress: Callable[[int], Any]) -> tuple[dict[str, Any], str]:
     """Run, write the files, and return the results as an object and as text."""
     first = count(request.first_seed, "seed", least=0)
     seeds = range(first, first + count(request.seeds, "seeds", most=_limits.SEEDS))
-    job = _job(request)
+    posed = _posed(request)
+    job = Job(posed.job.settings | {"controller": {"kind": "adapton", **request.options}})
+    job = job.with_algorithm(online.ALGORITHM_VERSION)
     setting = job.setting()
     optimum = lqg(setting.plant, setting.loss)
-    known = _known(request, job, setting, optimum.cost)
+    known = _known(request.source, posed, job, setting, optimum.cost)
     prepare(job.with_seed(first))
     check_writable(folder)
 
     done: dict[int, Measurement] = {}
     for seed in seeds:  # the files are rewritten after each seed, so an interruption keeps the finished ones
-        done[seed] = prepare(job.with_seed(seed))(progress)
+        done[seed] = prepare(job.with_seed(seed))(progress=progress)
         summary = known | _measured(done, setting, known)
         curves = [{"seed": seed} | row for seed, run in done.items() for row in report.curve_rows(run)]
         write_text(folder / "curves.csv", csv_text(curves))
         write_text(folder / "run.json", json.dumps(summary, indent=1, allow_nan=False))
-    runs, taps = list(done.values()), optimum.controller.to_dfc(setting.plant, setting.playable.shape[0])
-    figure = report.run_figure(runs, taps, Path(request.source).stem, None)
+    runs = list(done.values())
+    taps = Loop.of(setting.plant, setting.stabiliser).taps_of(optimum.controller, setting.playable.shape[0])
+    figure = report.run_figure(runs, taps, Path(request.source).stem, limit_if_any(setting.plant, setting.loss))
     write_bytes(folder / "run.png", rendered(figure, "png"))
     lines = [*_preamble(summary, setting, runs), "", report.run_table(runs), "", *_findings(summary), ""]
     lines += [report.GLOSSARY, "", f"Wrote run.png, curves.csv and run.json (every setting) to {folder}."]
     return summary, "\n".join(lines)
 
 
-def _job(request: Request) -> Job:
+def _posed(request: Request) -> Posed:
     steps = count(request.steps, "steps", least=FEWEST_STEPS, most=_limits.STEPS)
     times = np.union1d(checkpoints(steps), [report.last_quarter(steps)]).tolist()
     parts = {"loss": request.weights, "set": request.sizes, "noise": {}}
-    problem, _ = pose(*load_problem(request.source), parts, None, times)
-    job = Job(problem.settings | {"controller": {"kind": "adapton", **request.options}})
-    return job.with_algorithm(online.ALGORITHM_VERSION)
+    plant, weights = load_problem(request.source)
+    return pose(plant, weights, parts, load_controller(request.stabiliser) if request.stabiliser else None, times)
 
 
-def _known(request: Request, job: Job, setting: Setting, lqg_cost: float) -> Table:
+def _known(source: str, posed: Posed, job: Job, setting: Setting, lqg_cost: float) -> Table:
     """The part of the summary that needs no run."""
     plain = job.settings
     return {
         "format_version": FORMAT_VERSION,
-        "plant": request.source,
+        "plant": source,
         "steps": job.steps,
         "lqg_cost": lqg_cost,
         "no_control_cost": no_control_cost(setting.plant, setting.loss, setting.stabiliser),
-        "set": plain["set"] | {"sized_from_lqg": plain["set"] != request.sizes},
+        "set": plain["set"] | {"sized_from_lqg": posed.sized_from_lqg},
+        "stabiliser": plain["stabiliser"] | {"built_from_plant": posed.detuned} if setting.stabiliser else None,
         "settings": {
             "plant": plain["plant"],
             "loss": plain["loss"],
@@ -125,6 +131,13 @@ def _preamble(summary: Table, setting: Setting, runs: list[Measurement]) -> list
         lines.append(
             "  It was sized to contain the true plant's LQG policy: this is prior knowledge given to the learner."
         )
+    if summary["stabiliser"]:
+        lines.append('The learner acts behind a stabiliser, and "no control" means that stabiliser alone.')
+        if summary["stabiliser"]["built_from_plant"]:
+            lines.append(
+                "  The plant is unstable and none was given, so a detuned one was built from the true plant: "
+                "this is prior knowledge."
+            )
     last = [run.epochs[-1] for run in runs if run.epochs]
     chosen: dict[str, list[Any]] = {
         "warm-up": [run.warmup for run in runs],

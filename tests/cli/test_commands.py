@@ -33,6 +33,20 @@ def test_run_owns_up_to_prior_knowledge_and_to_nothing_to_gain():
     assert "prior knowledge" in text and "nothing to gain" in text and "closed" not in text
 
 
+def test_run_behind_a_stabiliser_explains_itself_and_says_what_to_try(folder):
+    (folder / "plant.json").write_text('{"A": 1.0, "B": 0.5, "C": 1}')
+    (folder / "slow.json").write_text('{"D": -0.01}')
+    words = ("run", "plant.json", "--steps", 2_000, "--seeds", 1, "--warmup", 300, "--batch", 50)
+    text = command(*words, "--stabiliser", "slow.json", "--taps", 1, "--radius", 1e-4).stdout
+    assert "stabiliser alone" in text and "prior knowledge" not in text and "M[i]" in text
+    assert "under half" in text and "damps" in text and "Newton" in text
+    found = json.loads(command(*words, "--json").stdout)
+    assert found["stabiliser"]["built_from_plant"] and found["settings"]["learner"]["batch"] == 50
+    stabiliser = ca.LDC(*(found["stabiliser"][name] for name in "ABCD"))
+    cost = ca.average_cost(ca.load_plant("plant.json"), stabiliser, ca.QuadraticLoss())
+    assert found["no_control_cost"] == pytest.approx(cost)
+
+
 def test_lqg_scores_a_controller(folder):
     optimum = ca.lqg(PLANT, LOSS)
     K, F = optimum.K, optimum.kalman.F
@@ -79,6 +93,8 @@ def test_a_model_of_noise_is_called_poor():
         ("run --radius -1", "empty"),
         ("run --R nan", "NaN"),
         ("run --stpes 5", "--steps"),
+        ("run --stabiliser missing.json", "Cannot read"),
+        ("suite --problem stabel", "Did you mean 'stable'"),
         ("lqg oscillator --within 1", "no controller"),
         ("identify missing.csv --inputs 0 --outputs 1", "Cannot read"),
         ("study missing.toml --out out", "Cannot read"),

@@ -1,5 +1,6 @@
 """A user's controllers, plants, sets, losses and noise in a study."""
 
+import sys
 import tracemalloc
 from functools import partial
 
@@ -95,8 +96,7 @@ def test_a_factory_is_told_only_what_a_learner_may_know(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "words"),
-    [(lambda: 1 / 0, "ZeroDivisionError"), (lambda: [np.nan], "NaN"), (lambda: [1, 2], "shape"), (exit, "SystemExit")],
+    ("fault", "words"), [(lambda: 1 / 0, "ZeroDivisionError"), (lambda: [np.nan], "NaN"), (lambda: [1, 2], "shape")]
 )
 def test_a_fault_fails_its_run_alone_and_is_tried_again(fault, words, tmp_path):
     controllers = {"mine": {"factory": partial(Static, fault=fault), "version": "1"}, "lqg": {"kind": "lqg"}}
@@ -106,6 +106,11 @@ def test_a_fault_fails_its_run_alone_and_is_tried_again(fault, words, tmp_path):
     assert row["status"] == "failed" and words in row["message"] and words in row["traceback"].splitlines()[-1]
     assert row["step"] == 17 and "step 17" in str(result) and result.summary[1]["runs"] == 1
     assert not run(tmp_path)[0].failures
+
+
+def test_a_factory_that_exits_does_not_end_the_study(tmp_path):
+    with pytest.warns(ca.AdaptOnWarning, match="1 of 1 runs"):
+        assert "SystemExit" in run(tmp_path, lambda problem: sys.exit(3))[0].failures[0]["message"]
 
 
 def test_memory_is_flat_in_the_horizon(tmp_path):
