@@ -1,17 +1,22 @@
 """Turning arguments into clean values, or into errors that say what is wrong."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import InputError
+from ._errors import AdaptOnWarning, InputError
 
 Array = NDArray[Any]
+
+_DOUBLE = 1e-15  # round-off beside a matrix's largest entry
+_HARMLESS = 1e-9  # a relative defect below this needs no repair
+_SINGLE = 1e-6  # the relative error of a few operations in single precision
 
 
 def show(shape: Iterable[int]) -> str:
@@ -45,24 +50,89 @@ def matrix(value: Any, name: str) -> Array:
 
 
 def semidefinite(array: Array, name: str) -> Array:
-    """The symmetric part of a matrix, or of a stack of them, that is positive semidefinite to round-off."""
-    # Judged at unit diagonal, so that a small channel is not hidden by a large one.
-    scale = np.sqrt(np.abs(np.diagonal(array, axis1=-2, axis2=-1)))
-    scale = np.maximum(scale, 1e-7 * scale.max(axis=-1, keepdims=True) + 1e-150)
-    unit = array / scale[..., :, None] / scale[..., None, :]
-    if np.abs(unit - unit.swapaxes(-1, -2)).max() > 1e-8:
-        raise InputError(f"{name} is not symmetric. Check its entries, or pass its symmetric part.")
+    """A matrix, or a stack of them, made exactly symmetric and positive semidefinite.
+
+    It may miss that by the precision of its own entries, with a warning if that is coarser than single precision.
+    """
     symmetric = (array + array.swapaxes(-1, -2)) / 2
-    if np.linalg.eigvalsh(unit).min() < -1e-9:
+    # Each row is judged by its own size, so that a small channel is not hidden by a large one.
+    diagonal = np.abs(np.diagonal(array, axis1=-2, axis2=-1))
+    floor = _DOUBLE * diagonal.max(axis=-1, keepdims=True) + 1e-300
+    if max(_defects(array, _HARMLESS * (diagonal + floor))) <= 1:
+        return symmetric
+    slack = array.shape[-1] * (_SINGLE * diagonal + floor)
+    rounded = max(_defects(array, slack)) > 1
+    if rounded:
+        slack = slack + _printing_slack(array, slack)
+    asymmetry, negativity = _defects(array, slack)
+    if asymmetry > 1:
+        raise InputError(f"{name} is not symmetric. Check its entries, or pass its symmetric part.")
+    if negativity > 1 or (np.diagonal(array, axis1=-2, axis2=-1) < -array.shape[-1] * floor).any():
         raise InputError(
             f"{name} has the negative eigenvalue {np.linalg.eigvalsh(symmetric).min():.3g}: it is indefinite "
-            "but must be positive semidefinite. Check its signs."
+            "but must be positive semidefinite. Check its signs, or give more digits."
         )
-    return symmetric
+    scale = np.sqrt(slack)[..., None]
+    values, vectors = np.linalg.eigh(symmetric / scale / scale.swapaxes(-1, -2))
+    root = scale * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    repaired = root @ root.swapaxes(-1, -2)
+    if rounded:
+        warnings.warn(
+            f"{name} is symmetric and positive semidefinite only to the digits given, so it was repaired: "
+            f"no entry moved by more than {np.abs(repaired - array).max():.2g}. Give more digits to avoid that.",
+            AdaptOnWarning,
+            stacklevel=2,
+        )
+    return repaired
+
+
+def _defects(array: Array, slack: Array) -> tuple[float, float]:
+    """The asymmetry and the most negative eigenvalue, in units of each row's slack."""
+    scale = np.sqrt(slack)
+    with np.errstate(over="ignore"):
+        unit = np.clip(array / scale[..., :, None] / scale[..., None, :], -1e100, 1e100)
+    half = unit.swapaxes(-1, -2) / 2
+    return float(np.abs(unit / 2 - half).max()), float(-np.linalg.eigvalsh(unit / 2 + half).min())
+
+
+def _printing_slack(array: Array, least: Array) -> Array:
+    """A diagonal that outweighs any error of half a unit in each entry's last digit.
+
+    Short entries such as 2 are taken to have four digits, or four decimals where that leaves the largest entry two.
+    """
+    size = np.abs(array)
+    lead = 10 ** np.floor(np.log10(np.where(size > 0, size, size.max())))
+    last = np.zeros_like(size)
+    for digits in range(6, -1, -1):  # more digits than these are within single precision
+        multiple = size / lead * 10**digits
+        last = np.where(np.abs(multiple - np.round(multiple)) <= _SINGLE * multiple / 10, lead / 10**digits, last)
+    last[size == 0] = last[size > 0].min()
+    decimals = 1e-4 if lead.max() >= 1e-3 else 1e-3 * lead.max()
+    error = np.minimum(last, np.maximum(1e-3 * lead * (size > 0), decimals)) / 2
+    scale = np.sqrt(np.diagonal(error, axis1=-2, axis2=-1) + least)
+    return scale * (error / scale[..., None, :]).sum(axis=-1)
+
+
+def semidefinite_blocks(first: Array, cross: Array, second: Array, names: str, what: str) -> tuple[Array, Array, Array]:
+    """The blocks of ``[[first, cross], [crossᵀ, second]]``, made positive semidefinite. ``names`` has their letters."""
+    if not cross.any():
+        return semidefinite(first, names[0]), cross, semidefinite(second, names[2])
+    n, name = len(first), "The joint {0} [[{1}, {2}], [{2}ᵀ, {3}]]".format(what, *names)
+    try:
+        joint = semidefinite(np.block([[first, cross], [cross.T, second]]), name)
+    except InputError:
+        semidefinite_blocks(first, 0 * cross, second, names, what)  # names the block, if one alone is at fault
+        raise
+    return joint[:n, :n].copy(), joint[:n, n:].copy(), joint[n:, n:].copy()
 
 
 def square(value: Any, name: str, size: int, per: str) -> Array:
     """A ``size``×``size`` positive semidefinite matrix, from a scalar, a diagonal or a matrix."""
+    return semidefinite(expanded(value, name, size, per), name)
+
+
+def expanded(value: Any, name: str, size: int, per: str) -> Array:
+    """A ``size``×``size`` matrix, from a scalar, a diagonal or a matrix."""
     array = numbers(value, name)
     if array.ndim == 0 or array.shape == (size,):
         array = np.eye(size) * array
@@ -71,7 +141,39 @@ def square(value: Any, name: str, size: int, per: str) -> Array:
             f"{name} is {show(array.shape)} but must be {size}×{size}, one row per {per}. "
             "A scalar stands for that multiple of the identity."
         )
-    return semidefinite(array, name)
+    return array
+
+
+def cross_term(value: Any, name: str, shape: tuple[int, int], layout: str) -> Array:
+    """A matrix of this shape. None is zero, and a scalar is that multiple of the identity if the shape is square."""
+    array = numbers(0.0 if value is None else value, name)
+    if array.ndim == 0 and (array == 0 or shape[0] == shape[1]):
+        array = array * np.eye(*shape)
+    if array.shape != shape:
+        raise InputError(f"{name} is {show(array.shape)} but must be {show(shape)}: {layout}.")
+    return array
+
+
+class Checked:
+    """An object that stays as its constructor checked it.
+
+    Its arrays are read-only, in copies too, and assigning to one of its ``_ARGUMENTS`` runs the constructor again.
+    """
+
+    _ARGUMENTS: ClassVar[tuple[str, ...]] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._ARGUMENTS and name in vars(self):
+            build = next(cls for cls in type(self).__mro__ if "_ARGUMENTS" in vars(cls))  # not a user's subclass
+            vars(self).update(vars(build(**{key: getattr(self, key) for key in self._ARGUMENTS} | {name: value})))
+        else:
+            super().__setattr__(
+                name, frozen(value) if name in self._ARGUMENTS and isinstance(value, np.ndarray) else value
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value)
 
 
 def frozen(array: Array) -> Array:

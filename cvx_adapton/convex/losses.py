@@ -1,5 +1,7 @@
 """The built-in losses, and what every loss provides."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -8,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import block_diag
 
-from .._checks import Array, frozen, numbers, positive, semidefinite, show, square
+from .._checks import Array, Checked, numbers, positive, semidefinite, show, square
 from .._errors import InputError
+from .state_loss import StateLoss
 
 Times = NDArray[np.int64]
 
@@ -48,6 +51,11 @@ class Loss(ABC):
 
 
 def as_loss(loss: Any) -> Loss:
+    if isinstance(loss, StateLoss):
+        raise InputError(
+            "A StateLoss is only for lqg, average_cost and design: a run and its learner pay for outputs and inputs, "
+            "and never see the state. Use a QuadraticLoss, with the states that matter as outputs."
+        )
     if not isinstance(loss, Loss):
         raise InputError(
             f"Expected a loss, not {type(loss).__name__}. Use QuadraticLoss or HuberLoss, "
@@ -65,14 +73,14 @@ class Tables(NamedTuple):
     huber: Array  # weight and threshold
 
 
-class TabledLoss(Loss):
+class TabledLoss(Checked, Loss):
     """A quadratic plus a Huber term, which may be zero: the family that the compiled step knows."""
 
     def __init__(
         self, Q: ArrayLike, R: ArrayLike, reference: ArrayLike | None, periodic: bool, huber: tuple[float, float]
     ) -> None:
         self.Q, self.R = _weight(Q, "Q"), _weight(R, "R")
-        self.reference = frozen(numbers(0.0 if reference is None else reference, "reference"))
+        self.reference = numbers(0.0 if reference is None else reference, "reference")
         if self.reference.ndim > 2 or not self.reference.size:
             raise InputError(f"reference has shape {self.reference.shape}; give (outputs,) or (steps, outputs).")
         self.periodic, self._huber = bool(periodic), huber
@@ -159,6 +167,8 @@ class QuadraticLoss(TabledLoss):
         Repeat arrays that are shorter than the run. Without it they are refused.
     """
 
+    _ARGUMENTS = ("Q", "R", "reference", "periodic")
+
     def __init__(
         self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, *, reference: ArrayLike | None = None, periodic: bool = False
     ) -> None:
@@ -170,6 +180,8 @@ class HuberLoss(TabledLoss):
 
     As in CVXPY, ``huber(e)`` is ``e²`` for ``|e| ≤ delta`` and ``2 delta |e| - delta²`` beyond.
     """
+
+    _ARGUMENTS = ("Q", "R", "weight", "delta", "reference", "periodic")
 
     def __init__(
         self,
@@ -195,9 +207,9 @@ def _weight(value: ArrayLike, name: str) -> Array:
     if array.ndim > 3 or not array.size or (array.ndim >= 2 and array.shape[-1] != array.shape[-2]):
         raise InputError(f"{name} is {show(array.shape)} but must be a scalar, a square matrix or (steps, k, k).")
     if array.ndim >= 2:
-        return frozen(semidefinite(array, name))
+        return semidefinite(array, name)
     semidefinite(array.reshape(-1, 1, 1), name)
-    return frozen(array)
+    return array
 
 
 def _table(weight: Array, name: str, size: int, per: str) -> Array:

@@ -1,14 +1,35 @@
 """The paper's assumptions, as numbers that can be computed for a known plant."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
 from .._checks import Array, count
+from .._errors import InputError
 from ..convex.expected import Spectra, adjoint
 from ..systems.ldc import as_policy
+from ..systems.lqg import kalman
+from ..systems.markov import STABLE_RADIUS, settled_response, spectral_radius, square_root
 from ..systems.plant import Plant, as_plant
-from .optimum import responses
+from ..systems.states import hautus_margin
+
+VANISHED = 1e-12  # a response's remaining share that no longer shows in floating point
+MOST_ENTRIES = 2**24  # of a response's spectra, which keeps them within about a gigabyte
+
+
+def responses(plant: Plant) -> tuple[Array, Array]:
+    """The impulse responses to the input and to unit white noise, until they vanish in floating point."""
+    if spectral_radius(plant.A) >= STABLE_RADIUS:
+        raise InputError("The plant is unstable, and the paper's excitation is defined only for a stable one.")
+    estimator, most = kalman(plant), MOST_ENTRIES // (plant.outputs + plant.inputs) ** 2
+    root = square_root(estimator.Omega)
+    markov = settled_response(plant.A, plant.B, plant.C, 0.0, VANISHED, most)
+    noise = settled_response(plant.A, estimator.F @ root, plant.C, root, VANISHED, most)
+    if most in (len(markov), len(noise)):
+        raise InputError(f"The plant's response lasts over {most:,} steps. Sample it with a longer dt.")
+    return markov, noise
 
 
 def policy_excitation(plant: Plant, policy: ArrayLike, arx_length: int) -> float:
@@ -28,11 +49,4 @@ def policy_excitation(plant: Plant, policy: ArrayLike, arx_length: int) -> float
 
 def controllability_margin(A: Array, B: Array) -> float:
     """The least ``σ_min [A - λI, B]`` over A's eigenvalues, with B's columns at unit length. Zero if a mode is lost."""
-    size = np.linalg.norm(B, axis=0)
-    reach, identity = B / np.where(size > 0, size, 1.0), np.eye(len(A))
-    return float(
-        min(
-            np.linalg.svd(np.hstack([A - pole * identity, reach]), compute_uv=False)[-1]
-            for pole in np.linalg.eigvals(A)
-        )
-    )
+    return min(hautus_margin(A, B, pole) for pole in np.unique(np.linalg.eigvals(A)) if pole.imag >= 0)

@@ -1,20 +1,33 @@
 """Checking a claimed LQG optimum by independent routes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..convex.losses import Loss
+from .._checks import Array
 from ..convex.quadratic import Quadratic, solver_minimum
+from ..systems.cost import energy, ldc_cost, weighted_loop
 from ..systems.ldc import LDC
-from ..systems.lqg import LQG
-from ..systems.markov import spectral_radius
+from ..systems.loop import Loop
+from ..systems.lqg import LQG, weighted_lqg
+from ..systems.markov import STABLE_RADIUS, nonzero, spectral_radius, square_root, stationary_covariance
 from ..systems.plant import Plant
-from .optimum import average_cost, expected_quadratic
-from .simulate import simulate
+from ..systems.signals import Filter
+from .optimum import KnownLoss, Posed
+from .policy_cost import policy_cost, policy_of, policy_quadratic
 from .theory import controllability_margin
 
-_MOST_PARAMETERS, _BATCHES = 1024, 50
+EXACT = 1e-7  # the relative tolerance of a closed formula
+SOLVED = 1e-6  # and of the solver's minimum
+MOST_TAPS, MOST_PARAMETERS = 256, 1024  # longer policies keep the solver busy for many seconds
+TAPS_ON_TOP = 16  # a controller that is not optimal is improved by the first few
+# A mean of squared Gaussians strays by over 4.5 standard errors, plus 14 times the root of the share of the run that
+# one slow swing lasts, about once in 10,000 runs (the bound of Laurent and Massart, at x = 10).
+STANDARD_ERRORS, SKEW = 4.5, 14.0
+FLAT = 1e-14  # a smaller share of the largest curvature is round-off
+PIECE = 2**14  # steps simulated at once
+LOST = 1e-10  # a Hautus margin below this is round-off
 
 
 @dataclass(frozen=True)
@@ -36,37 +49,75 @@ class Assumption:
 
 
 def verify(
-    plant: Plant, loss: Loss, controller: LDC, claimed: float, optimum: LQG, steps: int, seed: int
+    plant: Plant, loss: KnownLoss, claimed: LQG, steps: int, seed: int, stabiliser: LDC | None = None
 ) -> list[Check]:
-    """Whether ``controller`` costs ``claimed``, and nothing costs less."""
+    """Whether the claimed controller has the claimed cost, and nothing with its information costs less."""
 
     def check(route: str, cost: float, above: float, below: float | None = None) -> Check:
-        return Check(route, cost, above, bool(-(below or above) <= cost - claimed <= above))
+        return Check(route, cost, above, bool(-(below or above) <= cost - claimed.cost <= above))
 
-    exact = 1e-7 * claimed + 1e-300
+    plant, weight, _ = Posed.of(plant, loss)
+    exact, solved = (it * claimed.cost + np.finfo(float).tiny for it in (EXACT, SOLVED))
     checks = [
-        check("Riccati formula", optimum.cost, exact),
-        check("Lyapunov equation", average_cost(plant, controller, loss), exact),
+        check("Riccati formula", weighted_lqg(plant, weight, claimed.estimator).cost, exact),
+        check("Lyapunov equation", ldc_cost(plant, claimed.controller, weight), exact),
     ]
     # The best policy of each length can cost no less than the optimum, and no more than the optimum cut short.
-    size = plant.inputs * plant.outputs
-    lengths = [2**k for k in range(9) if not k or 2**k * size <= _MOST_PARAMETERS]
-    whole, taps = expected_quadratic(plant, loss, lengths[-1]), controller.to_dfc(plant, lengths[-1])
-    for length in lengths:
-        used = slice(length * size)
-        least = solver_minimum(Quadratic(whole.constant, whole.linear[used], whole.hessian[used, used]))
-        cut = max(0.0, average_cost(plant, taps[:length], loss) - claimed)
-        checks.append(check(f"CVXPY, {length} tap{'s' * (length > 1)}", least, cut + 10 * exact, 10 * exact))
-        if cut <= 10 * exact:
+    loop, size = Loop.of(plant, stabiliser), plant.inputs * plant.outputs
+    lengths = [2**k for k in range(MOST_TAPS.bit_length()) if not k or 2**k * size <= MOST_PARAMETERS]
+    taps = policy_of(loop, claimed.controller, lengths[-1])
+    for length, least in zip(lengths, _least_costs(loop, weight, claimed.estimator, lengths), strict=True):
+        cut = max(0.0, policy_cost(loop, taps[:length], weight) - claimed.cost)
+        checks.append(check(f"CVXPY, {length} tap{'s' * (length > 1)}", least, cut + solved, solved))
+        if cut <= solved:
             break
-    cost = simulate(plant, controller, loss, steps, seed=seed).cost
-    batches = [batch.mean() for batch in np.array_split(cost, _BATCHES)]
-    error = float(np.std(batches, ddof=1) / np.sqrt(_BATCHES))
-    return [*checks, check(f"simulation, {steps:,} steps", float(cost.mean()), 4.5 * error)]
+    else:  # no length is enough, but the cost is convex: it is least where added taps gain nothing
+        length = max(2, min(TAPS_ON_TOP, lengths[-1]))
+        least = next(_least_costs(Loop.of(plant, claimed.controller), weight, claimed.estimator, [length]))
+        checks.append(check(f"CVXPY, {length} taps on top of LQG", least, solved))
+    cost, tolerance = _simulated(*weighted_loop(plant, claimed.controller, weight), steps, seed)
+    return [*checks, check(f"simulation, {steps:,} steps", cost, tolerance + exact)]
+
+
+def _least_costs(loop: Loop, weight: Array, estimator: str, lengths: list[int]) -> Iterator[float]:
+    """By CVXPY, for each length. In the predictor form the first tap is not free: it cancels the stabiliser's D."""
+    whole, first = policy_quadratic(loop, weight, lengths[-1]), -loop.youla.stabiliser.D.ravel()
+    fixed = first[: len(first) * (estimator == "predictor")]
+    origin = np.pad(fixed, (0, len(whole.linear) - len(fixed)))
+    for length in lengths:
+        free = slice(len(fixed), length * len(first))
+        cost = Quadratic(whole.value(origin), whole.gradient(origin)[free], whole.hessian[free, free])
+        cost = _uncoupled(cost)
+        yield solver_minimum(cost) if len(cost.linear) else cost.constant
+
+
+def _uncoupled(cost: Quadratic) -> Quadratic:
+    """Along the Hessian's axes, less the flat ones. Taps on a slow signal are so alike that the solver would stall."""
+    scale = nonzero(np.sqrt(np.abs(np.diag(cost.hessian))))
+    curvatures, axes = np.linalg.eigh(cost.hessian / np.outer(scale, scale))
+    curved = curvatures > FLAT * curvatures.max(initial=0.0)
+    return Quadratic(cost.constant, (cost.linear / scale @ axes)[curved], np.diag(curvatures[curved]))
+
+
+def _simulated(A: Array, B: Array, C: Array, D: Array, steps: int, seed: int) -> tuple[float, float]:
+    """The mean squared output under white noise, and how far from its expectation it may lie.
+
+    The run starts in the steady state, and the standard error is exact: batches would understate a slow loop's.
+    """
+    rng, X = np.random.default_rng(seed), stationary_covariance(A, B @ B.T)
+    respond = Filter(A, B, C, D, square_root(X) @ rng.standard_normal(len(A)))
+    pieces = (rng.standard_normal((min(PIECE, steps - done), B.shape[1])) for done in range(0, steps, PIECE))
+    total = sum(float(np.sum(respond(piece) ** 2)) for piece in pieces)
+    # The squares of two outputs k steps apart have the covariance 2 ‖R[k]‖², where R is the autocovariance.
+    at_once = float(np.sum((C @ X @ C.T + D @ D.T) ** 2))
+    all_lags = 2 * energy(A, A @ X @ C.T + B @ D.T, C, at_once / 2)
+    error = np.sqrt(2 * min(at_once, all_lags / steps))
+    swing = min(1.0, 4 / (1 - spectral_radius(A)) / steps)
+    return total / steps, float(error * (STANDARD_ERRORS + SKEW * np.sqrt(swing)))
 
 
 def assumptions(plant: Plant, optimum: LQG) -> list[Assumption]:
-    """The paper's assumptions. The LQG cost is right without the last three; the regret bound needs them."""
+    """The paper's assumptions. The LQG cost is right without them; the regret bound needs them."""
     radius = spectral_radius(plant.A)
     pairs = {
         "(A, B) controllable": (plant.A, plant.B),
@@ -74,6 +125,6 @@ def assumptions(plant: Plant, optimum: LQG) -> list[Assumption]:
         "(A, F) controllable": (plant.A, optimum.kalman.F),
     }
     margins = {name: controllability_margin(*pair) for name, pair in pairs.items()}
-    floor = 1e-10 * max(1.0, float(np.linalg.norm(plant.A, 2)))
-    stable = Assumption("A stable", "spectral radius", radius, radius < 1)
+    floor = LOST * max(1.0, float(np.linalg.norm(plant.A, 2)))
+    stable = Assumption("A stable", "spectral radius", radius, radius < STABLE_RADIUS)
     return [stable, *(Assumption(name, "Hautus margin", value, value > floor) for name, value in margins.items())]

@@ -5,15 +5,34 @@ import json
 import tomllib
 import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
+from .atomic import write_bytes, write_text
+from .matlab import read_mat
 from .text import PathLike, decode, read_bytes
 
 MOST_BYTES = 64 * 2**20
+# Suffixes that promise another format. Any suffix that names none gets JSON.
+OTHER_FORMATS = (
+    ".csv",
+    ".tsv",
+    ".xls",
+    ".xlsx",
+    ".npy",
+    ".pkl",
+    ".pickle",
+    ".h5",
+    ".hdf5",
+    ".m",
+    ".py",
+    ".xml",
+    ".zip",
+)
 
 
 def read_mapping(path: PathLike) -> dict[str, Any]:
@@ -21,15 +40,23 @@ def read_mapping(path: PathLike) -> dict[str, Any]:
     if suffix == ".npz" or content.startswith(b"PK\x03\x04"):
         return read_npz(content, path, MOST_BYTES)
     if suffix == ".mat" or content.startswith(b"MATLAB"):
-        return _read_mat(content, path)
+        # The format has no flat vectors: one is saved as a row, also where a column is meant.
+        return {
+            name: value[0] if name.upper() in ("B", "G", "N", "S") and _is_row(value) else value
+            for name, value in read_mat(content, path, MOST_BYTES).items()
+        }
     text = decode(content, path)
     return parse_json(text, path) if suffix == ".json" or text.lstrip().startswith("{") else parse_toml(text, path)
+
+
+def _is_row(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 2 and len(value) == 1
 
 
 def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
@@ -46,8 +73,10 @@ def parse_json(text: str, path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"{path} is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}."
         ) from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to hold matrices.") from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} is nested too deeply, or has too long a number, to hold matrices.") from None
     if not isinstance(value, dict):
         raise InputError(f'{path} must hold one JSON object, such as {{"A": [[0.5]], "B": [[1]], "C": [[1]]}}.')
     return value
@@ -68,23 +97,43 @@ def read_npz(content: bytes, path: PathLike, limit: int) -> dict[str, Any]:
         raise InputError(f"{path} is truncated, damaged or not an .npz file ({error}). Use an intact copy.") from None
 
 
-def _read_mat(content: bytes, path: PathLike) -> dict[str, Any]:
-    from scipy.io import loadmat, whosmat
-    from scipy.sparse import issparse
+def write_mapping(path: PathLike, content: dict[str, Any]) -> None:
+    """In the format that the suffix names. Values are what JSON can hold, and a binary file keeps tables as text."""
+    suffix = Path(path).suffix.lower()
+    if suffix in OTHER_FORMATS:
+        raise InputError(f"Cannot write {path}: matrices are saved as .json, .toml, .npz or .mat. Use one of those.")
+    if suffix == ".toml":
+        write_text(path, "".join(f"{pair}\n" for pair in _toml_pairs(content)))
+    elif suffix in (".npz", ".mat"):
+        from scipy.io import savemat
 
-    try:
-        too_large = sum(8 * np.prod(shape, dtype=float) for _, shape, _ in whosmat(io.BytesIO(content))) > MOST_BYTES
-        found = {} if too_large else loadmat(io.BytesIO(content))
-    except NotImplementedError:
-        raise InputError(f"{path} is a MATLAB v7.3 file. Save it again with the option -v7.") from None
-    except Exception as error:  # SciPy's reader raises many kinds on damaged files
-        raise InputError(f"{path} is truncated, damaged or not a .mat file ({error}).") from None
-    if too_large:
-        raise InputError(f"{path} unpacks to more than the limit of {MOST_BYTES // 2**20} MB.")
-    found = {name: value for name, value in found.items() if not name.startswith("__")}
-    only = next(iter(found.values())) if len(found) == 1 else None
-    if only is not None and only.dtype.names and only.size == 1:  # one struct that holds the matrices
-        found = {name: only[name].item() for name in only.dtype.names}
-    found = {name: value.toarray() if issparse(value) else value for name, value in found.items()}
-    # The format has no flat vectors: one is saved as a row.
-    return {name: value[0] if name in ("B", "b") and len(value) == 1 else value for name, value in found.items()}
+        arrays, stream = {name: _array(value) for name, value in content.items()}, io.BytesIO()
+        np.savez(stream, **arrays) if suffix == ".npz" else savemat(stream, arrays)
+        write_bytes(path, stream.getvalue())
+    else:
+        lines = [f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in content.items()]
+        write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _array(value: Any) -> Any:
+    with suppress(ValueError):  # rows of unequal length
+        if isinstance(value, str) or np.asarray(value).dtype.kind in "biuf":
+            return np.asarray(value)
+    return np.asarray(json.dumps(value))
+
+
+def _toml_pairs(table: dict[str, Any]) -> list[str]:
+    """TOML has no null, so such keys are left out."""
+    return [
+        f"{name if name.isascii() and name.isidentifier() else _toml(name)} = {_toml(value)}"
+        for name, value in table.items()
+        if value is not None
+    ]
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(_toml_pairs(value)) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return "nan" if value is None else json.dumps(value, ensure_ascii=False, allow_nan=False).replace("\x7f", " ")

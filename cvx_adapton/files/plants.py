@@ -1,84 +1,138 @@
 """Plant files and controller files."""
 
-import json
-import re
-from collections.abc import Iterable
-from difflib import get_close_matches
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, numbers, unknown
-from .._errors import InputError
+from .._checks import Array, positive, show, unknown
+from .._errors import AdaptOnWarning, InputError
 from ..convex.losses import QuadraticLoss
+from ..convex.state_loss import StateLoss
 from ..systems.builtin import BUILTIN
+from ..systems.conversion import held
 from ..systems.ldc import LDC
-from ..systems.plant import Plant
-from .atomic import write_text
-from .matrices import read_mapping
+from ..systems.plant import FEEDTHROUGH, Plant, noise_input, plant_matrices
+from .keys import FORMAT_VERSION, read_keys
+from .matrices import read_mapping, write_mapping
 from .text import PathLike
 
-FORMAT_VERSION = 1
-_PLANT_KEYS = ("A", "B", "C", "D", "W", "V", "S", "Q", "R", "dt")
-_ALIASES = {"ts": "dt"}
-_DESCRIPTIVE = re.compile(
-    "[_$].*|name|source|licen[cs]e|description|comment|notes|author|date|year|version|format|format_version"
-    "|inputs|outputs|states|units|identification|id|doi|url"
-)
+_PLANT_KEYS = ("A", "B", "C", "D", "G", "W", "V", "S", "Q", "Qx", "N", "R", "dt")
+UNSPECIFIED = -1  # MATLAB's dt for a discrete system whose sample time is not given
+SAME_TIME = 1e-3  # two sample times this close are one, rounded
+
+
+class Problem(NamedTuple):
+    """All that a plant file says. Its output is the plant's plus ``D u``."""
+
+    plant: Plant
+    D: Array
+    loss: QuadraticLoss | StateLoss
 
 
 def load_plant(path_or_name: PathLike) -> Plant:
-    """A built-in plant, or one from a JSON, TOML, .npz or .mat file with A, B, C and optionally W, V, S, dt."""
-    return load_problem(path_or_name)[0]
+    """A built-in plant, or one from a JSON, TOML, .npz or .mat file with A, B, C and optionally G, W, V, S, dt."""
+    return _without_feedthrough(path_or_name).plant
 
 
 def load_problem(path_or_name: PathLike) -> tuple[Plant, dict[str, Any]]:
-    """The plant, and the weights Q and R of its file, which default to the identity."""
+    """For a run: the plant, and the weights Q and R of its file, which default to the identity."""
+    plant, _, loss = _without_feedthrough(path_or_name)
+    if isinstance(loss, StateLoss):
+        raise InputError(
+            f"{path_or_name}: Qx weighs the state, which a learner never sees, so only the lqg command takes it. "
+            "For a run, replace Qx and N by an output weight Q."
+        )
+    return plant, matrices_of(loss, "QR")
+
+
+def _without_feedthrough(path_or_name: PathLike) -> Problem:
+    problem = read_problem(path_or_name)
+    if problem.D.any():
+        raise InputError(f"{path_or_name}: {FEEDTHROUGH}")
+    return problem
+
+
+def read_problem(path_or_name: PathLike) -> Problem:
     if isinstance(path_or_name, str) and path_or_name in BUILTIN:
-        return BUILTIN[path_or_name](), {"Q": 1.0, "R": 1.0}
+        plant = BUILTIN[path_or_name]()
+        return Problem(plant, np.zeros((plant.outputs, plant.inputs)), QuadraticLoss())
     path = Path(path_or_name)
     if not path.suffix and not path.exists():
         raise InputError(f"{unknown('plant', str(path_or_name), BUILTIN)} Or give the path of a file.")
     raw = read_mapping(path)
+    with _naming(path):
+        found, continuous = read_keys(raw, _PLANT_KEYS, "ABC")
+        plant = _plant(found, continuous)
+        return Problem(plant, _feedthrough(found, (plant.outputs, plant.inputs)), _loss(found, plant))
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
     try:
-        found = _matrices(raw, _PLANT_KEYS, "ABC")
-        if found.pop("D", np.zeros(1)).any():
-            raise InputError(
-                "The plant has feedthrough (D is not zero), but u[t] is chosen after y[t] is seen. "
-                "Delay the input by one step, or drop D."
-            )
-        weights = {name: found.pop(name, np.ones(())).tolist() for name in "QR"}
-        dt = found.pop("dt", np.ones(1))
-        if dt.size != 1:
-            raise InputError("dt must be one number.")
-        plant = Plant(**found, dt=1.0 if dt.item() == -1 else dt.item())  # MATLAB's -1: discrete, time not given
-        QuadraticLoss(weights["Q"], weights["R"]).check(plant.outputs, plant.inputs, 1)
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return plant, weights
 
 
-def load_controller(path: PathLike) -> LDC:
-    """An LDC from a file with A, B, C and D, or with D alone for a static gain."""
+def _plant(found: dict[str, Array], continuous: bool) -> Plant:
+    A, B, C = plant_matrices(found["A"], found["B"], found["C"])
+    G, dt = noise_input(found.get("G"), len(A)), float(found.get("dt", 0 if continuous else 1))
+    if dt == 0:
+        raise InputError("A continuous-time plant needs continuous = true, and a dt above 0 at which to hold it.")
+    if continuous:
+        A, B, G = held(A, B, C, G, positive(dt, "dt"))
+    W, V = found.get("W", 1.0), found.get("V", 1.0)
+    return Plant(A, B, C, W, V, S=found.get("S"), G=G, dt=1.0 if dt == UNSPECIFIED else dt)
+
+
+def _feedthrough(found: dict[str, Array], shape: tuple[int, int]) -> Array:
+    D = found.get("D", np.zeros(shape))
+    if not D.any():
+        return np.zeros(shape)
+    if D.shape != shape and (D.ndim > 1 or D.size != shape[0] * shape[1]):
+        raise InputError(f"The feedthrough D is {show(D.shape)} but C and B make it {show(shape)}.")
+    return D.reshape(shape)
+
+
+def _loss(found: dict[str, Array], plant: Plant) -> QuadraticLoss | StateLoss:
+    if "Qx" in found and "Q" in found:
+        raise InputError("Q weighs the outputs and Qx the state. Keep one; for both, add CᵀQC to Qx.")
+    if "Qx" in found:
+        with _naming("Qx, N and R are taken as the Q, N and R of a StateLoss"):
+            on_state = StateLoss(found["Qx"], found.get("R", 1.0), found.get("N"))
+            on_state.weight(plant.states, plant.outputs, plant.inputs)
+        return on_state
+    if np.any(found.get("N", 0)):
+        raise InputError("N is the cross term of a state cost, and needs its weight Qx. Add Qx, or remove N.")
+    on_output = QuadraticLoss(found.get("Q", 1.0), found.get("R", 1.0))
+    on_output.check(plant.outputs, plant.inputs, 1)
+    return on_output
+
+
+def load_controller(path: PathLike, plant: Plant | None = None) -> LDC:
+    """An LDC from a file with A, B, C and D, or with D alone for a static gain. Its dt is compared with the plant's."""
     raw = read_mapping(path)
-    try:
+    with _naming(path):
         static = not {name.strip().upper() for name in raw} & set("ABC")
-        found = _matrices(raw, ("A", "B", "C", "D", "dt"), "D" if static else "ABC")
-        if not found.get("dt", np.ones(1)).all():
-            raise InputError("dt is 0, which marks a continuous-time controller. Sample it first.")
+        found, continuous = read_keys(raw, ("A", "B", "C", "D", "dt"), "D" if static else "ABC")
+        dt = float(found.get("dt", UNSPECIFIED))
+        if continuous or dt == 0:
+            raise InputError("The controller is continuous-time. Sample it first, at the plant's dt.")
         if static or not found["A"].size:
             return LDC.static(found.get("D", 0.0))
-        gain = found.get("D", np.zeros(()))
-        shape = (len(found["C"]), found["B"].shape[-1])
-        return LDC(
-            found["A"],
-            found["B"],
-            found["C"],
-            gain.reshape(shape) if gain.ndim == 1 and gain.size == np.prod(shape) else gain,
-        )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        if plant and dt != UNSPECIFIED and abs(dt - plant.dt) > SAME_TIME * plant.dt:
+            message = (
+                f"{path} has dt={dt:g} but the plant has dt={plant.dt:g}. It takes one step per step of the plant."
+            )
+            warnings.warn(message, AdaptOnWarning, stacklevel=2)
+        core = LDC(found["A"], found["B"], found["C"], 0.0)
+        return LDC(core.A, core.B, core.C, _feedthrough(found, (len(core.C), core.B.shape[1])))
 
 
 def matrices_of(owner: Any, names: Iterable[str]) -> dict[str, Any]:
@@ -87,46 +141,6 @@ def matrices_of(owner: Any, names: Iterable[str]) -> dict[str, Any]:
 
 
 def save_plant(plant: Plant, path: PathLike, **descriptions: Any) -> None:
+    """As TOML, .npz or .mat if the suffix says so, and otherwise as JSON."""
     content = {"format_version": FORMAT_VERSION, **matrices_of(plant, "ABCWVS"), "dt": plant.dt, **descriptions}
-    lines = [f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}" for name, value in content.items()]
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def _matrices(raw: dict[str, Any], keys: tuple[str, ...], required: str) -> dict[str, Array]:
-    """The known keys in their own spelling, with scalars and flat vectors given their shape."""
-    spelling, found = {key.lower(): key for key in keys} | _ALIASES, dict[str, Array]()
-    for given, value in raw.items():
-        name = given.strip().lower()
-        if name == "format_version" and not np.array_equal(np.ravel(value), [FORMAT_VERSION]):
-            raise InputError(
-                f"Its format_version is {value}, and this release reads {FORMAT_VERSION}. Upgrade cvx-adapton."
-            )
-        if name not in spelling:
-            # Text describes the plant. Numbers under an unknown name were meant to have an effect.
-            near_miss = len(name) > 1 and get_close_matches(name, spelling, cutoff=0.6)
-            if not _DESCRIPTIVE.fullmatch(name) and (_is_numeric(value) or (near_miss and not isinstance(value, str))):
-                raise unknown("key", given, keys)
-        elif spelling[name] in found:
-            raise InputError(f"{spelling[name]} is given twice, in different spellings. Keep one.")
-        elif value is not None:
-            found[spelling[name]] = numbers(value, given)
-    if missing := [key for key in required if key not in found]:
-        raise InputError(f"{', '.join(missing)} not found. The file needs {', '.join(required)} at its top level.")
-    for key in found.keys() & set("WVQR"):
-        found[key] = found[key].squeeze() if 1 in found[key].shape else found[key]
-    if "A" in found and found["A"].size:
-        found["A"] = found["A"].reshape(1, 1) if found["A"].size == 1 else found["A"]
-        n = len(found["A"])
-        for key in found.keys() & set("BCS"):
-            if found[key].ndim < 2 and (n == 1 or found[key].size == n):
-                found[key] = found[key].reshape((-1, n) if key == "C" else (n, -1))
-            elif key == "S" and found[key].size == 1:
-                found[key] = found[key].squeeze()
-    return found
-
-
-def _is_numeric(value: Any) -> bool:
-    try:
-        return np.asarray(value).dtype.kind in "iufc"
-    except ValueError:  # rows of unequal length
-        return True
+    write_mapping(path, content)

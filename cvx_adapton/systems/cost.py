@@ -6,9 +6,15 @@ A *weight* is a positive semidefinite matrix on the stacked signals ``(x, y, u)`
 import numpy as np
 
 from .._checks import Array
+from .._errors import SolveError
 from .ldc import LDC, closed_loop
-from .markov import stationary_covariance
+from .markov import square_root, stationary_covariance
 from .plant import Plant
+from .states import better_states
+
+TRUSTED = 1e-9  # two routes to a cost that are this close are not worth another try in better states
+AGREEMENT = 1e-6  # two that differ by more are refused
+ROUND_OFF = 1e-14  # beside the size of its terms, a cost this small is zero
 
 
 def whole_weight(plant: Plant, weight: Array) -> Array:
@@ -16,13 +22,39 @@ def whole_weight(plant: Plant, weight: Array) -> Array:
     return np.pad(weight, (plant.states + plant.outputs + plant.inputs - len(weight), 0))
 
 
-def ldc_cost(plant: Plant, controller: LDC, weight: Array) -> float:
-    """The average of the weighted square of the signals in closed loop."""
+def weighted_loop(plant: Plant, controller: LDC, weight: Array) -> tuple[Array, Array, Array, Array]:
+    """The closed loop from unit white noise to signals whose squares sum to the cost."""
     A, from_z, to_input = closed_loop(plant, controller)
     n, m = plant.states, plant.outputs
-    to_state = np.eye(n, len(A))
-    from_noise = np.hstack([to_state.T, from_z])
-    X = stationary_covariance(A, from_noise @ plant.noise_covariance @ from_noise.T)
+    to_state, noise = np.eye(n, len(A)), square_root(plant.noise_covariance)
+    weigh = square_root(whole_weight(plant, weight)).T
     C = np.vstack([to_state, plant.C @ to_state, to_input])
-    D = np.vstack([np.zeros((n, m)), np.eye(m), controller.D])
-    return float(np.sum(whole_weight(plant, weight) * (C @ X @ C.T + D @ plant.V @ D.T)))
+    D = np.vstack([np.zeros((n, m)), np.eye(m), controller.D]) @ noise[n:]
+    used = weigh.any(axis=1)
+    return A, np.hstack([to_state.T, from_z]) @ noise, weigh[used] @ C, weigh[used] @ D
+
+
+def ldc_cost(plant: Plant, controller: LDC, weight: Array) -> float:
+    """The average of the weighted square of the signals in closed loop."""
+    A, B, C, D = weighted_loop(plant, controller, weight)
+    return energy(A, B, C, float(np.sum(D * D)))
+
+
+def energy(A: Array, B: Array, C: Array, before: float) -> float:
+    """``before + Σ ‖C A^t B‖²``, from one Gramian and confirmed by the other."""
+    total, other = _both_ways(A, B, C) + before
+    if abs(total - other) <= TRUSTED * total:
+        return float(total)
+    A, B, C = better_states(A, B, C).of(A, B, C)
+    total, other = _both_ways(A, B, C) + before
+    if abs(total - other) <= AGREEMENT * total + ROUND_OFF * np.sum(B * B) * np.sum(C * C):
+        return max(0.0, float(total))
+    raise SolveError(
+        f"The cost cannot be computed reliably: two routes give {total:.8g} and {other:.8g}. The loop is too near "
+        "instability, or its states are ill-conditioned. Sample more slowly, or use physical or modal states."
+    )
+
+
+def _both_ways(A: Array, B: Array, C: Array) -> Array:
+    routes = ((A, B, C), (A.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1]))  # reversed, a triangular A stays upper
+    return np.array([np.sum(out * (out @ stationary_covariance(M, into @ into.T))) for M, into, out in routes])

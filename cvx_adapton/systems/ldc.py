@@ -1,31 +1,35 @@
 """Linear dynamic controllers, and their relation to disturbance feedback policies."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._checks import Array, count, frozen, matrix, numbers, show
+from .._checks import Array, Checked, count, matrix, numbers, show
 from .._errors import InputError
-from .markov import impulse_response, spectral_radius
-from .plant import Plant, as_plant, check_state_space, discrete_state_space
+from .conversion import sampled
+from .markov import SINGULAR, STABLE_RADIUS, impulse_response, spectral_radius
+from .plant import Plant, as_plant, check_state_space
 
 
-class LDC:
+class LDC(Checked):
     """A linear dynamic controller: ``s[t+1] = A s + B y``, ``u = C s + D y``, from ``s[0] = 0``.
 
     The sign is part of the matrices: negative feedback has a negative gain.
     """
 
+    _ARGUMENTS = ("A", "B", "C", "D")
+
     def __init__(self, A: ArrayLike, B: ArrayLike, C: ArrayLike, D: ArrayLike) -> None:
-        self.A, self.B, self.C, self.D = (
-            frozen(matrix(value, f"The controller's {name}")) for value, name in zip((A, B, C, D), "ABCD", strict=True)
+        self.A, self.B, self.C, gain = (
+            matrix(value, f"The controller's {name}") for value, name in zip((A, B, C, D), "ABCD", strict=True)
         )
         check_state_space(self.A, self.B, self.C)
         shape = (len(self.C), self.B.shape[1])
-        if self.D.shape == (1, 1) and not self.D.any():
-            self.D = frozen(np.zeros(shape))
+        self.D = np.zeros(shape) if gain.shape == (1, 1) and not gain.any() else gain
         if self.D.shape != shape:
             raise InputError(
                 f"The controller's D is {show(self.D.shape)} but its C and B make it {show(shape)}: "
@@ -33,23 +37,22 @@ class LDC:
             )
 
     @classmethod
-    def static(cls, gain: ArrayLike) -> "LDC":
+    def static(cls, gain: ArrayLike) -> LDC:
         """``u = gain @ y``."""
         D = matrix(gain, "gain")
         return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
 
     @classmethod
-    def from_control(cls, sys: Any) -> "LDC":
+    def from_control(cls, sys: Any) -> LDC:
         """From a discrete python-control system that maps y to u."""
         if getattr(sys, "nstates", None) == 0:
             return cls.static(sys.D)
         if getattr(sys, "dt", None) == 0:
             raise InputError("The controller is continuous-time. Sample it first, with sys.sample(dt).")
-        system = discrete_state_space(sys, None)
-        return cls(system.A, system.B, system.C, system.D)
+        return cls(*sampled(sys, None)[:4])
 
     @classmethod
-    def from_dfc(cls, plant: Plant, policy: ArrayLike) -> "LDC":
+    def from_dfc(cls, plant: Plant, policy: ArrayLike) -> LDC:
         """The controller that plays ``u[t] = Σ policy[i] b[t-i]``, with a copy of the plant to recover b."""
         taps = as_policy(policy, plant)
         n, (length, p, m) = plant.states, taps.shape
@@ -95,12 +98,25 @@ def closed_loop(plant: Plant, controller: LDC) -> tuple[Array, Array, Array]:
     """The same, for a loop that must be stable."""
     matrices = loop_matrices(plant, controller)
     radius = spectral_radius(matrices[0])
-    if radius >= 1 - 1e-12:
+    if radius >= STABLE_RADIUS:
         raise InputError(
-            f"The controller makes the loop unstable (spectral radius {radius:.6g}), so its cost is infinite. "
+            f"The controller makes the loop unstable (spectral radius {radius:.6g}), so it has no finite cost "
+            "and no margins. "
             "Check its sign: the convention is u = C s + D y."
         )
     return matrices
+
+
+def fed_through(controller: LDC, D: Array) -> LDC:
+    """The controller from y to u that results when ``controller`` reads ``y + D u``. ``-D`` undoes it."""
+    loop = np.eye(len(controller.D)) - controller.D @ D
+    if np.abs(np.linalg.eigvals(loop)).min() <= SINGULAR:
+        raise InputError(
+            "The feedthroughs of the plant and the controller form a loop that has no solution for u. "
+            "Use a controller whose D is zero, such as LQG in the predictor form."
+        )
+    C, gain = np.linalg.solve(loop, controller.C), np.linalg.solve(loop, controller.D)
+    return LDC(controller.A + controller.B @ D @ C, controller.B + controller.B @ D @ gain, C, gain)
 
 
 def as_policy(policy: ArrayLike, plant: Plant) -> Array:

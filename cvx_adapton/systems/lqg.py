@@ -1,15 +1,34 @@
-"""The Kalman predictor and the LQG optimum, through python-control."""
+"""The Kalman predictor and the LQG optimum."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._checks import Array
-from .._errors import SolveError
+from .._checks import Array, choice
+from .._errors import InputError, SolveError
+from .cost import AGREEMENT, ROUND_OFF, ldc_cost, whole_weight
 from .ldc import LDC
-from .markov import spectral_radius, stationary_covariance
+from .markov import SINGULAR, nonzero, solve_semidefinite, square_root
 from .plant import Plant
+from .riccati import riccati
+from .states import NEAR_CIRCLE, Basis, balancing, missed_mode
+
+ESTIMATORS = ("current", "predictor")
+FAINT = 1e-6  # a mode with a smaller Hautus margin is blamed for a Riccati equation that failed
+
+# Why a Riccati equation can fail: a mode out of reach, a marginal mode with no weight, or a singular weight.
+_CONTROL = (
+    "the inputs barely reach {}, which is not stable. Add an input for it, or remove its state",
+    "the loss does not weigh {}, on the unit circle, so ever weaker feedback is always cheaper. Give it a weight",
+    "R is singular, and with free inputs the best loop has a pole on the unit circle. Make R positive definite",
+)
+_FILTER = (
+    "the outputs barely show {}, which is not stable. Add a sensor for it, or remove its state",
+    "no noise drives {}, on the unit circle, so an ever slower filter is always better. Give it some noise in W",
+    "V is singular, and with exact sensors the best filter has a pole on the unit circle. Make V positive definite",
+)
+_ILL_CONDITIONED = "the problem is too ill-conditioned. Sample more slowly, or use physical or modal states"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,58 +57,74 @@ class LQG:
     P: Array
     """The solution of the control Riccati equation."""
     kalman: Kalman
+    estimator: str = "current"
+    """Whether ``u[t]`` uses ``y[t]``, or only the earlier outputs (``"predictor"``)."""
+
+    def __repr__(self) -> str:
+        return f"LQG(cost={self.cost:.10g}, estimator={self.estimator!r}, controller={self.controller!r})"
 
 
-def riccati(A: Array, B: Array, Q: Array, R: Array, S: Array | None = None) -> tuple[Array, Array]:
-    """The stabilising solution X of the discrete Riccati equation, and the gain K for ``u = -K x``."""
-    import control
+def in_old_states(optimum: LQG, basis: Basis) -> LQG:
+    """The gains and Riccati solutions in the states from which ``basis`` was taken. The controller keeps its own."""
+    (into, back), (F, gain, Sigma, Omega) = basis, vars(optimum.kalman).values()
+    estimator = Kalman(back @ F, back @ gain, back @ Sigma @ back.T, Omega)
+    return replace(optimum, K=optimum.K @ into, P=into.T @ optimum.P @ into, kalman=estimator)
 
-    cross = np.zeros(B.shape) if S is None else S
-    # Solve in units that give the weights a size near one: the QZ method fails on very large or small ones.
-    size = float(np.abs(Q).max()) or 1.0
-    unit = np.sqrt(np.diag(R) / size + np.sum(B * B, axis=0))
-    unit[unit == 0] = 1.0
-    gain: Array = np.zeros(B.shape[::-1])  # where QZ fails, a stable A makes zero a valid start
-    with suppress(np.linalg.LinAlgError, ValueError):
-        weights = (Q + Q.T) / (2 * size), (R + R.T) / (2 * size * np.outer(unit, unit))
-        solution = control.dare(A, B / unit, *weights, cross / (size * unit), np.eye(len(A)), method="scipy")
-        found = np.asarray(solution[2]) / unit[:, None]
-        gain = found if spectral_radius(A - B @ found) < 1 else gain
-    X, change = np.full(A.shape, np.inf), np.inf
-    with suppress(np.linalg.LinAlgError, ValueError):
-        for _ in range(100):  # Newton's method confirms the solution, and restores digits that QZ lost
-            if not spectral_radius(A - B @ gain) < 1:
-                break
-            previous, earlier = X, change
-            X = stationary_covariance((A - B @ gain).T, Q + gain.T @ R @ gain - cross @ gain - gain.T @ cross.T)
-            gain = np.linalg.solve(R + B.T @ X @ B, B.T @ X @ A + cross.T)
-            change = np.abs(X - previous).max() / max(np.abs(X).max(), size)
-            if change <= 1e-10 or earlier <= change <= 1e-7:  # converged, or down to round-off
-                return X, gain
-    raise SolveError(
-        "The Riccati equation has no stabilising solution that could be computed. "
-        "Make the input weight R and the measurement covariance V positive definite, "
-        "and avoid ill-conditioned states, such as a companion form with clustered poles."
-    )
+
+def _explained(A: Array, B: Array, Q: Array, R: Array, S: Array, causes: tuple[str, str, str]) -> tuple[Array, Array]:
+    """``riccati``, with the cause if it fails."""
+    try:
+        return riccati(A, B, Q, R, S)
+    except SolveError:
+        free = solve_semidefinite(R, S.T)  # the gain that takes the cross term out of the weight
+        system = A - B @ free, B, square_root(Q - S @ free).T
+        A, B, C = balancing(*system).of(*system)
+        unit = nonzero(np.sqrt(np.abs(np.diag(R))))
+        found = (
+            missed_mode(A, B, FAINT),
+            missed_mode(A.T, C.T, FAINT, 1 - NEAR_CIRCLE, 1 + NEAR_CIRCLE),
+            np.linalg.eigvalsh(R / np.outer(unit, unit))[0] <= SINGULAR,
+        )
+        cause = next((text.format(it) for text, it in zip(causes, found, strict=True) if it), _ILL_CONDITIONED)
+        raise SolveError(f"The Riccati equation has no stabilising solution that could be computed: {cause}.") from None
 
 
 def kalman(plant: Plant) -> Kalman:
-    Sigma, gain = riccati(plant.A.T, plant.C.T, plant.W, plant.V, plant.S)
+    Sigma, gain = _explained(plant.A.T, plant.C.T, plant.W, plant.V, plant.S, _FILTER)
     Omega = plant.C @ Sigma @ plant.C.T + plant.V
-    return Kalman(gain.T, np.linalg.solve(Omega, plant.C @ Sigma).T, Sigma, (Omega + Omega.T) / 2)
+    return Kalman(gain.T, solve_semidefinite(Omega, plant.C @ Sigma).T, Sigma, (Omega + Omega.T) / 2)
 
 
 def solve_lqg(plant: Plant, Q: Array, R: Array) -> LQG:
-    """Minimise the average of ``yᵀQy + uᵀRu``, where ``u[t]`` may use ``y[t]``.
+    """Minimise the average of ``yᵀQy + uᵀRu``, where ``u[t]`` may use ``y[t]``."""
+    return weighted_lqg(plant, block_diag(Q, R))
 
-    ``v = (A - FC) s + F y``, ``u = -L v`` and ``s[t+1] = v + B u``, with ``L = (R + BᵀPB)⁻¹BᵀP``.
+
+def weighted_lqg(plant: Plant, weight: Array, estimator: str = "current") -> LQG:
+    """The optimum for any weight on ``(x, y, u)``, confirmed by the closed loop's own cost.
+
+    With the innovation ``e = y - C s``, it is ``u = -K s - J e`` and ``s[t+1] = A s + B u + F e``. In the predictor
+    form J is zero.
     """
-    A, B, C = plant.A, plant.B, plant.C
-    estimator = kalman(plant)
-    F, Omega = estimator.F, estimator.Omega
-    P, K = riccati(A, B, C.T @ Q @ C, R)
-    L = np.linalg.solve(R + B.T @ P @ B, B.T @ P)
-    after_input, predictor = np.eye(plant.states) - B @ L, A - F @ C
-    cost = np.trace(Q @ Omega) + np.trace(F.T @ P @ after_input @ F @ Omega)
-    controller = LDC(after_input @ predictor, after_input @ F, -L @ predictor, -L @ F)
-    return LQG(float(cost), controller, K, P, estimator)
+    A, B, C, (n, p) = plant.A, plant.B, plant.C, plant.B.shape
+    current = choice(estimator, "estimator", ESTIMATORS) == "current"
+    weight, found = whole_weight(plant, weight), kalman(plant)
+    F, Omega, from_state = found.F, found.Omega, np.vstack([np.eye(n), C])
+    Q, N, R = weight[:-p, :-p], weight[:-p, -p:], weight[-p:, -p:]
+    P, K = _explained(A, B, from_state.T @ Q @ from_state, R, from_state.T @ N, _CONTROL)
+    H, seen = R + B.T @ P @ B, np.vstack([found.filter_gain, np.eye(len(C))])
+    J = solve_semidefinite(H, B.T @ P @ F + N.T @ seen) if current else np.zeros((p, len(C)))
+    unforeseen = np.block([[found.Sigma, found.Sigma @ C.T], [C @ found.Sigma, Omega]])
+    predicting = np.sum(Q * unforeseen) + np.trace(F.T @ P @ F @ Omega)
+    cost = max(0.0, float(predicting - np.trace(J.T @ H @ J @ Omega)))
+    controller = LDC(A - F @ C + B @ (J @ C - K), F - B @ J, J @ C - K, 0.0 - J)
+    try:
+        paid = ldc_cost(plant, controller, weight)
+    except InputError:  # the loop is unstable
+        paid = np.inf
+    if not abs(paid - cost) <= AGREEMENT * cost + ROUND_OFF * np.abs(Q * unforeseen).sum() + np.finfo(float).tiny:
+        raise SolveError(
+            f"The LQG controller costs {paid:.8g} in closed loop, but {cost:.8g} by the Riccati formula: "
+            f"{_ILL_CONDITIONED}. If V or R is singular, make it positive definite."
+        )
+    return LQG(cost, controller, K, P, found, estimator)

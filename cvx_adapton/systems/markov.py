@@ -8,6 +8,11 @@ from scipy.linalg import matrix_balance, schur, solve_discrete_lyapunov, solve_t
 from .._checks import Array
 from .kernels import free_response
 
+STABLE_RADIUS = 1 - 1e-12  # nearer to 1, round-off decides which side a pole is on
+SETTLED = 0.9  # a response has died out if that took at most this share of the steps computed
+SMALL_RESIDUAL = 1e-12  # of a Lyapunov equation, at unit variances: another scaling would do no better
+SINGULAR = 1e-13  # at unit diagonal, a smaller eigenvalue is round-off
+
 
 def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
@@ -28,7 +33,7 @@ def settled_response(A: Array, B: Array, C: Array, D: Array | float, tolerance: 
 
     It has ``most`` entries if it has not settled by then.
     """
-    radius = min(max(spectral_radius(A), 0.1), 1 - 1e-12)
+    radius = min(max(spectral_radius(A), 0.1), STABLE_RADIUS)
     length = min(most, 2 * len(A) + 8 + int(1.5 * np.log(tolerance) / np.log(radius)))
     while True:
         response = impulse_response(A, B, C, D, length)
@@ -37,7 +42,7 @@ def settled_response(A: Array, B: Array, C: Array, D: Array | float, tolerance: 
         outputs, inputs = tails.sum(axis=2), tails.sum(axis=1)
         alive = (outputs > tolerance * outputs[0]).any(axis=1) | (inputs > tolerance * inputs[0]).any(axis=1)
         needed = max(2, int(alive.sum()))
-        if needed <= 0.9 * length or length == most:
+        if needed <= SETTLED * length or length == most:
             return response[:needed]
         length = min(most, 2 * length)
 
@@ -64,7 +69,7 @@ def stationary_covariance(A: Array, noise: Array) -> Array:
             size = np.sqrt(np.abs(np.diag(X)) + 1e-15 * np.abs(X).max() + 1e-300)
             residual = np.abs((A @ X @ A.T + noise - X) / np.outer(size, size)).max()
             found.append((np.nan_to_num(residual, nan=np.inf), (X + X.T) / 2))
-            if residual <= 1e-12:
+            if residual <= SMALL_RESIDUAL:
                 break
     return min(found, key=lambda entry: entry[0])[1]
 
@@ -91,6 +96,12 @@ def cross_gramians(A: Array, left: Array, right: Array) -> Iterator[Array]:
 def nonzero(sizes: Array) -> Array:
     """Sizes to divide by: zeros become ones."""
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def solve_semidefinite(H: Array, right: Array) -> Array:
+    """``H⁻¹ right``, or the least solution at unit diagonal if H is singular."""
+    scale = nonzero(np.sqrt(np.abs(np.diag(H))))[:, None]
+    return np.linalg.lstsq(H / scale / scale.T, right / scale, rcond=SINGULAR)[0] / scale
 
 
 def square_root(covariance: Array) -> Array:

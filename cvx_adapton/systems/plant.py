@@ -1,30 +1,45 @@
 """The plant: a discrete-time linear system with Gaussian noise."""
 
-from typing import Any
+from __future__ import annotations
+
+import warnings
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _limits
-from .._checks import Array, count, frozen, matrix, numbers, positive, semidefinite, show, square
-from .._errors import InputError
-from .markov import impulse_response
+from .._checks import Array, Checked, choice, count, cross_term, expanded, matrix, positive, semidefinite_blocks, show
+from .._errors import AdaptOnWarning, InputError
+from .conversion import sampled
+from .markov import STABLE_RADIUS, impulse_response, spectral_radius, square_root
+from .states import Basis, balancing, better_states, missed_mode
+
+HIDDEN = 1e-13  # a Hautus margin below this, in balanced states, is round-off
+FEEDTHROUGH = (
+    "The plant has feedthrough (D is not zero), but u[t] is chosen after y[t] is seen. Delay the input by one step, "
+    "or drop D. For its LQG optimum, give a plant file with D to the lqg command."
+)
 
 
-class Plant:
+class Plant(Checked):
     """``x[t+1] = A x + B u + w``, ``y = C x + z``.
 
     Parameters
     ----------
     A, B, C
-        The system matrices.
+        The system matrices. A may be unstable, if the input reaches and the output shows each unstable mode.
     W, V
         Covariances of ``w`` and ``z``. A scalar means that multiple of the identity, a vector a diagonal.
     S
         The cross-covariance ``E[w zᵀ]``; zero by default.
+    G
+        A noise input matrix: the state gets ``G w``. The plant's own W and S are then ``G W Gᵀ`` and ``G S``.
     dt
         The sample time. It labels results and changes no number.
     """
+
+    _ARGUMENTS = ("A", "B", "C", "W", "V", "S", "dt")
 
     def __init__(
         self,
@@ -35,43 +50,47 @@ class Plant:
         V: ArrayLike = 1.0,
         *,
         S: ArrayLike | None = None,
+        G: ArrayLike | None = None,
         dt: float = 1.0,
     ) -> None:
-        self.A, self.B, self.C = (frozen(matrix(*pair)) for pair in ((A, "A"), (B, "B"), (C, "C")))
-        check_state_space(self.A, self.B, self.C)
-        n = count(self.states, "The number of states", most=_limits.STATES)
-        m = count(self.outputs, "The number of outputs", most=_limits.CHANNELS)
-        count(self.inputs, "The number of inputs", most=_limits.CHANNELS)
+        self.A, self.B, self.C = plant_matrices(A, B, C)
         if isinstance(dt, int | float) and dt == 0:
             raise InputError(
                 "dt is 0, which marks a continuous-time plant. Sample it with Plant.from_control(sys, dt=...)."
             )
         self.dt = positive(1.0 if dt is True else dt, "dt")
-        self.W = frozen(square(W, "W", n, "state"))
-        self.V = frozen(square(V, "V", m, "output"))
-        cross = numbers(0.0 if S is None else S, "S")
-        if cross.ndim == 0 and (cross == 0 or n == m):
-            cross = cross * np.eye(n, m)
-        if cross.shape != (n, m):
-            raise InputError(f"S is {show(cross.shape)} but must be {n}×{m}: states by outputs.")
-        self.S = frozen(cross)
-        semidefinite(self.noise_covariance, "The joint noise covariance [[W, S], [Sᵀ, V]]")
+        self.W, self.S, self.V = _noise(W, S, V, noise_input(G, self.states), self.states, self.outputs)
+        _check_modes(self.A, self.B, self.C)
 
     @classmethod
     def from_control(
-        cls, sys: Any, *, W: ArrayLike = 1.0, V: ArrayLike = 1.0, S: ArrayLike | None = None, dt: float | None = None
-    ) -> "Plant":
+        cls,
+        sys: Any,
+        *,
+        W: ArrayLike = 1.0,
+        V: ArrayLike = 1.0,
+        S: ArrayLike | None = None,
+        G: ArrayLike | Literal["input"] | None = None,
+        dt: float | None = None,
+    ) -> Plant:
         """From a python-control system. A continuous one is sampled by zero-order hold at ``dt``.
 
-        W, V and S are the covariances of the sampled plant: they are not converted.
+        W, V and S are the covariances of the sampled noise: they are not converted. G is sampled like B, and
+        ``G="input"`` adds w to u, which is the way to give a transfer function a noise that has a meaning.
         """
-        system = discrete_state_space(sys, dt)
-        if np.any(system.D != 0):
-            raise InputError(
-                "The system has feedthrough (D is not zero), but u[t] is chosen after y[t] is seen. "
-                "Delay the input by one step, or drop D."
+        on_input = isinstance(G, str) and bool(choice(G, "G", ["input"]))
+        system = sampled(sys, dt, None if on_input else noise_input(G, getattr(sys, "nstates", None)))
+        if system.D.any():
+            raise InputError(FEEDTHROUGH)
+        plant = cls(system.A, system.B, system.C, W, V, S=S, G=system.B if on_input else system.G, dt=system.dt)
+        if not (system.own_states or on_input) and plant.W.any():
+            warnings.warn(
+                "A transfer function has no states of its own, so W acts on those of its companion form, and every "
+                'cost depends on that choice. Pass G="input" to add the noise to the input, or give a StateSpace.',
+                AdaptOnWarning,
+                stacklevel=2,
             )
-        return cls(system.A, system.B, system.C, W, V, S=S, dt=system.dt)
+        return plant
 
     @property
     def states(self) -> int:
@@ -104,6 +123,14 @@ def as_plant(plant: Any) -> Plant:
     return plant
 
 
+def in_better_states(plant: Plant) -> tuple[Plant, Basis]:
+    """The same plant and noise in states that keep their digits, which are usually its own."""
+    basis = better_states(plant.A, plant.B, plant.C)
+    if np.array_equal(basis.into, np.eye(plant.states)):
+        return plant, basis
+    return Plant(*basis.of(plant.A, plant.B, plant.C), plant.W, plant.V, S=plant.S, G=basis.into, dt=plant.dt), basis
+
+
 def check_state_space(A: Array, B: Array, C: Array) -> None:
     """Refuse matrices that do not fit together."""
     n = len(A)
@@ -117,26 +144,57 @@ def check_state_space(A: Array, B: Array, C: Array) -> None:
         )
 
 
-def discrete_state_space(sys: Any, dt: float | None) -> Any:
-    """A python-control system as a discrete ``StateSpace``, by zero-order hold if it is continuous."""
-    import control
+def plant_matrices(A: ArrayLike, B: ArrayLike, C: ArrayLike) -> tuple[Array, Array, Array]:
+    """Copies that fit together and are within the limits."""
+    A, B, C = matrix(A, "A"), matrix(B, "B"), matrix(C, "C")
+    check_state_space(A, B, C)
+    count(len(A), "The number of states", most=_limits.STATES)
+    count(len(C), "The number of outputs", most=_limits.CHANNELS)
+    count(B.shape[1], "The number of inputs", most=_limits.CHANNELS)
+    return A, B, C
 
-    if not isinstance(sys, control.StateSpace | control.TransferFunction):
-        raise InputError(f"Expected a python-control StateSpace or TransferFunction, not {type(sys).__name__}.")
-    try:
-        system = control.ss(sys)
-    except (NotImplementedError, ValueError) as error:
-        raise InputError(f"The system has no state-space form ({error}). Build it with control.ss.") from None
-    if dt is not None:
-        dt = positive(dt, "dt")
-    if system.dt is None:
-        raise InputError("The system's dt is None. Set it to 0 if it is continuous, or to its sample time.")
-    if system.dt == 0:
-        if dt is None:
-            raise InputError("The system is continuous-time. Give dt, and it is sampled by zero-order hold.")
-        return system.sample(dt, method="zoh")
-    if dt is None or system.dt is True:
-        return control.ss(system.A, system.B, system.C, system.D, dt or system.dt)
-    if not np.isclose(dt, system.dt, rtol=1e-9, atol=0):
-        raise InputError(f"The system is already discrete with dt={system.dt}, not {dt}. Leave dt out.")
-    return system
+
+def noise_input(G: ArrayLike | None, states: int | None) -> Array | None:
+    """A checked copy of G, if there is one."""
+    if G is None:
+        return None
+    G = matrix(G, "G")
+    if states is not None and len(G) != states:
+        raise InputError(
+            f"G has {len(G)} rows but A is {states}×{states}. G needs one row per state; is it transposed?"
+        )
+    count(G.shape[1], "The number of columns of G", most=_limits.STATES)
+    return G
+
+
+def _noise(
+    W: ArrayLike, S: ArrayLike | None, V: ArrayLike, G: Array | None, states: int, outputs: int
+) -> tuple[Array, Array, Array]:
+    """W, S and V of the noise that reaches the state and the output."""
+    sources, per, rows = (states, "state", "states") if G is None else (G.shape[1], "column of G", "columns of G")
+    W, S, V = semidefinite_blocks(
+        expanded(W, "W", sources, per),
+        cross_term(S, "S", (sources, outputs), f"{rows} by outputs"),
+        expanded(V, "V", outputs, "output"),
+        "WSV",
+        "noise covariance",
+    )
+    if G is None:
+        return W, S, V
+    root = G @ square_root(W)
+    return root @ root.T, G @ S, V
+
+
+def _check_modes(A: Array, B: Array, C: Array) -> None:
+    """Refuse a plant that no controller stabilises."""
+    if spectral_radius(A) < STABLE_RADIUS:
+        return
+    A, B, C = balancing(A, B, C).of(A, B, C)
+    unreached, unseen = (missed_mode(*pair, HIDDEN * np.linalg.norm(A, 2)) for pair in ((A, B), (A.T, C.T)))
+    faults = [f"is not stabilisable: no input reaches {unreached}"] * bool(unreached)
+    faults += [f"is not detectable: no output shows {unseen}"] * bool(unseen)
+    if faults:
+        raise InputError(
+            f"The plant {', and it '.join(faults)}. That mode is unstable or marginal, whatever the controller does. "
+            "Remove its state, or add an input or a sensor for it. If A is continuous-time, sample it first."
+        )

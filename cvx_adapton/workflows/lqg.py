@@ -5,94 +5,148 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import count, positive
+from .. import _limits
+from .._checks import Array, choice, count, positive
 from .._errors import InputError
 from .._threads import one_thread
-from ..evaluation.design import design
-from ..evaluation.optimum import average_cost, lqg, no_control_cost, norm_sum
+from ..convex.losses import QuadraticLoss
+from ..convex.quadratic import best_for
+from ..convex.sets import NormBall
+from ..convex.state_loss import SignalLoss, StateLoss
+from ..evaluation.optimum import (
+    KnownLoss,
+    average_cost,
+    expected_quadratic,
+    loss_weight,
+    lqg,
+    lqg_ball,
+    no_control_cost,
+    norm_sum,
+)
+from ..evaluation.policy_cost import policy_of
 from ..evaluation.verification import assumptions, verify
-from ..files.plants import load_controller, load_problem, matrices_of
-from ..report.runs import NOTHING_TO_GAIN
-from ..report.tables import number, text_table
-from ..study.recipes import Table, make_loss, make_sets, sized
-from ..systems.ldc import loop_matrices
-from ..systems.markov import spectral_radius
+from ..files.plants import Problem, load_controller, matrices_of, read_problem
+from ..report.lqg import lqg_text
+from ..study.recipes import Table
+from ..systems.detuned import detuned_stabiliser
+from ..systems.ldc import LDC, fed_through, loop_matrices
+from ..systems.loop import Loop
+from ..systems.lqg import ESTIMATORS, LQG
+from ..systems.margins import loop_margins
+from ..systems.markov import STABLE_RADIUS, spectral_radius
+from ..systems.plant import Plant
+
+LEAST_STEPS = 10_000  # a shorter simulation tells too little
+LIGHTLY_DAMPED = 0.999  # above this spectral radius, the solver's few hundred taps do little without a stabiliser
+SAME_COST = 1e-9  # a controller this near the optimum is the optimum, to round-off
 
 
 def check_lqg(
-    source: str, weights: Table, sizes: Table, controller: Path | None, within: float | None, steps: int, seed: int
+    source: str,
+    weights: Table,
+    sizes: Table,
+    controller: Path | None,
+    within: float | None,
+    steps: int,
+    seed: int,
+    estimator: str | None = None,
 ) -> tuple[dict[str, Any], str]:
-    """The results as an object and as text."""
+    """The results as an object and as text. The estimator is "current" by default, or "predictor" with feedthrough."""
     if within is not None and controller is None:
         raise InputError("A tolerance for the controller was given, but no controller. Give its file too.")
-    allowed = np.inf if within is None else positive(within, "within", zero=True) + 1e-9
-    plant, in_file = load_problem(source)
-    loss, steps = make_loss(in_file | weights), count(steps, "steps", least=10_000)
-    optimum, idle = lqg(plant, loss), no_control_cost(plant, loss)
-    result: dict[str, Any] = {"format_version": 1, "plant": source, "lqg_cost": optimum.cost, "no_control_cost": idle}
-    if controller:
-        own = load_controller(controller)
-        radius = spectral_radius(loop_matrices(plant, own)[0])
-        cost = average_cost(plant, own, loss) if radius < 1 - 1e-12 else None
-        excess = None if cost is None else cost / (optimum.cost or 1.0) - bool(optimum.cost)
-        passed = excess is not None and bool(excess <= allowed)
-        result["own_controller"] = {"cost": cost, "excess": excess, "spectral_radius": radius, "passed": passed}
-    policies = make_sets(sized(sizes, plant, loss), plant)[0]
-    taps = optimum.controller.to_dfc(plant, policies.shape[0])
+    allowed = np.inf if within is None else positive(within, "within", zero=True) + SAME_COST
+    steps, seed = count(steps, "steps", least=LEAST_STEPS, most=_limits.STEPS), count(seed, "seed", least=0)
+    plant, D, stated = problem = _with_weights(read_problem(source), weights)
+    estimator = choice(estimator or ("predictor" if D.any() else "current"), "estimator", ESTIMATORS)
+    own = None if controller is None else load_controller(controller, plant)
     with one_thread():
-        checks = verify(plant, loss, optimum.controller, optimum.cost, optimum, steps, seed)
-    result |= matrices_of(optimum, "K") | matrices_of(optimum.kalman, "F")
-    result["controller"] = matrices_of(optimum.controller, "ABCD")
-    result["checks"], result["assumptions"] = (
-        [vars(it) for it in found] for found in (checks, assumptions(plant, optimum))
-    )
-    result["set"] = {
-        "length": policies.shape[0],
-        "radius": policies.radius,
-        "sized_from_lqg": len(sizes) < 2,
+        loss = _without_feedthrough(problem)
+        optima = {"current": lqg(plant, loss), "predictor": lqg(plant, loss, "predictor")}
+        optimum, radius = optima[estimator], spectral_radius(plant.A)
+        stable, damper = radius < STABLE_RADIUS, _stabiliser(plant, stated) if radius > LIGHTLY_DAMPED else None
+        stabiliser = None if stable else damper
+        result: dict[str, Any] = {
+            "format_version": 1,
+            "plant": source,
+            "lqg_cost": optimum.cost,
+            "no_control_cost": no_control_cost(plant, loss) if stable else None,
+            "stabiliser_cost": damper and average_cost(plant, damper, loss),
+            "estimator": estimator,
+            **{f"{name}_cost": it.cost for name, it in optima.items()},
+            "weighs": "state" if isinstance(stated, StateLoss) else "output",
+            "feedthrough": bool(D.any()),
+        }
+        if own:
+            result["own_controller"] = _score(plant, D, loss, own, optimum, allowed)
+        result["set"] = _set(plant, loss, optima["current"], sizes, stabiliser)
+        result |= matrices_of(optimum, "KP") | matrices_of(optimum.kalman, ["F", "filter_gain", "Sigma"])
+        result["controller"] = matrices_of(fed_through(optimum.controller, -D), "ABCD")
+        result["margins"] = _margins(plant, D, optimum.controller)
+        result["checks"] = [vars(it) for it in verify(plant, loss, optimum, steps, seed, damper)]
+        result["assumptions"] = [vars(it) for it in assumptions(plant, optimum)]
+    result["passed"] = all(it["passed"] for it in [*result["checks"], result.get("own_controller", {"passed": True})])
+    return result, lqg_text(result)
+
+
+def _with_weights(problem: Problem, weights: Table) -> Problem:
+    """The given weights replace the file's. An output weight Q replaces a state cost."""
+    stated = problem.loss
+    R = weights.get("R", stated.R)
+    if isinstance(stated, StateLoss) and "Q" not in weights:
+        return problem._replace(loss=StateLoss(stated.Q, R, stated.N))
+    return problem._replace(loss=QuadraticLoss(weights.get("Q", stated.Q), R))
+
+
+def _without_feedthrough(problem: Problem) -> KnownLoss:
+    """The loss in terms of ``y - D u``, which is the output of the plant without D."""
+    plant, D, loss = problem
+    weight, n = loss_weight(plant, loss), plant.states
+    true_signals = np.eye(len(weight))
+    true_signals[n : n + plant.outputs, -plant.inputs :] = D
+    return SignalLoss(true_signals.T @ weight @ true_signals)
+
+
+def _stabiliser(plant: Plant, loss: QuadraticLoss | StateLoss) -> LDC:
+    """The one that a run would get, or for a state cost that of unit weights."""
+    m, p = plant.outputs, plant.inputs
+    weights = None if isinstance(loss, StateLoss) else loss.lqg_weights(m, p)
+    return detuned_stabiliser(plant, *(weights or (np.eye(m), np.eye(p))))
+
+
+def _score(plant: Plant, D: Array, loss: KnownLoss, own: LDC, optimum: LQG, allowed: float) -> dict[str, Any]:
+    loop_matrices(plant, own)  # refuses a controller of the wrong size
+    own = fed_through(own, D)
+    radius = spectral_radius(loop_matrices(plant, own)[0])
+    if radius >= STABLE_RADIUS:
+        return {"cost": None, "excess": None, "spectral_radius": radius, "passed": False, "margins": None}
+    cost = average_cost(plant, own, loss)
+    excess = cost / optimum.cost - 1 if optimum.cost else cost
+    found = {"cost": cost, "excess": excess, "spectral_radius": radius, "passed": bool(excess <= allowed)}
+    return found | {"margins": _margins(plant, D, own)}
+
+
+def _margins(plant: Plant, D: Array, controller: LDC) -> dict[str, Any]:
+    """JSON has no infinity, so None stands for no limit."""
+    found = loop_margins(plant, controller, D)
+    low, high, phase = (it if np.isfinite(it) else None for it in (*found.gain, found.phase))
+    return {"gain": [low, high], "phase": phase, "disk": found.disk}
+
+
+def _set(plant: Plant, loss: KnownLoss, optimum: LQG, sizes: Table, stabiliser: LDC | None) -> dict[str, Any]:
+    """Whether a ball of the given sizes, or one sized from LQG, holds the optimum."""
+    sized_from_lqg = len(sizes) < 2
+    if sized_from_lqg:
+        ball = lqg_ball(plant, loss, sizes.get("length"), stabiliser=stabiliser)
+        sizes = {"length": ball.shape[0], "radius": ball.radius} | sizes
+    ball = NormBall((sizes["length"], plant.inputs, plant.outputs), sizes["radius"])
+    taps = policy_of(Loop.of(plant, stabiliser), optimum.controller, ball.shape[0])
+    best = best_for(expected_quadratic(plant, loss, len(taps), stabiliser), ball, priced=False).policy
+    return {
+        "length": len(taps),
+        "radius": ball.radius,
+        "sized_from_lqg": sized_from_lqg,
         "lqg_norm": norm_sum(taps),
-        "contains_lqg": policies.contains(taps),
-        "truncated_lqg_cost": average_cost(plant, taps, loss),
-        "best_cost": design(plant, loss, policies).cost,
+        "contains_lqg": ball.contains(taps),
+        "truncated_lqg_cost": average_cost(plant, taps, loss, stabiliser=stabiliser),
+        "best_cost": average_cost(plant, best, loss, stabiliser=stabiliser),
     }
-    result["passed"] = (
-        all(check.passed for check in checks) and result.get("own_controller", {"passed": True})["passed"]
-    )
-    return result, _text(result)
-
-
-def _text(result: dict[str, Any]) -> str:
-    best, idle, policies = result["lqg_cost"], result["no_control_cost"], result["set"]
-    lines = [f"{result['plant']}: LQG costs {best:.10g} per step; no control costs {idle:.10g}."]
-    if idle - best <= NOTHING_TO_GAIN * idle:
-        lines.append(f"LQG is within {NOTHING_TO_GAIN:.0%} of no control: there is nothing to gain on this plant.")
-    for name, key in (("State feedback gain K (u = -K x)", "K"), ("Kalman predictor gain F", "F")):
-        lines += ["", f"{name}:", np.array2string(np.array(result[key]), precision=5, threshold=60, max_line_width=110)]
-    rows = [
-        [it["route"], f"{it['cost']:.10g}", number(it["tolerance"], 2), "pass" if it["passed"] else "FAIL"]
-        for it in result["checks"]
-    ]
-    lines += ["", text_table(["route", "cost", "tolerance", ""], rows)]
-    lines.append(
-        "A policy of limited length may cost more than the optimum, by what cutting LQG short adds, but never less."
-    )
-    rows = [
-        [it["name"], it["measure"], number(it["value"]), "holds" if it["holds"] else "does not hold"]
-        for it in result["assumptions"]
-    ]
-    lines += ["", text_table(["the paper assumes", "measure", "value", ""], rows, left=2), ""]
-    lines.append(
-        f"Set of {policies['length']} taps and radius {policies['radius']:g}"
-        f"{' (sized from LQG)' * policies['sized_from_lqg']}: "
-        f"LQG's first taps have norm {number(policies['lqg_norm'])} "
-        f"and lie {'inside' if policies['contains_lqg'] else 'OUTSIDE'} it.\n"
-        f"Cut to that length LQG costs {policies['truncated_lqg_cost']:.7g}; "
-        f"the set's best policy costs {policies['best_cost']:.7g}."
-    )
-    if own := result.get("own_controller"):
-        if own["cost"] is None:
-            score = f"makes the loop unstable (spectral radius {own['spectral_radius']:.4g}); the sign is u = C s + D y"
-        else:
-            score = f"costs {own['cost']:.10g}, {own['excess']:.3%} above the optimum"
-        lines += ["", f"Your controller {score}.{' FAIL' * (not own['passed'])}"]
-    return "\n".join(lines)

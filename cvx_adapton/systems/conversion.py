@@ -1,0 +1,91 @@
+"""From python-control's systems, and from continuous time, to the matrices of a discrete system."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._checks import Array, numbers, positive
+from .._errors import InputError
+from .states import BAD_SPREAD, Basis, balancing, better_states, without_hidden_modes
+
+
+class Sampled(NamedTuple):
+    """``x[t+1] = A x + B u + G w``, ``y = C x + D u``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    G: Array | None
+    """None if w is added to the state as it is."""
+    dt: float
+    own_states: bool
+    """False for a transfer function, whose states were chosen here."""
+
+
+def held(A: Array, B: Array, C: Array, G: Array | None, dt: float) -> tuple[Array, Array, Array | None]:
+    """A, B and G by zero-order hold of u and w, in the same states. The exponential is taken in balanced ones."""
+    import control
+
+    if not len(A):
+        return A, B, G
+    basis, p = balancing(A, B, C, BAD_SPREAD), B.shape[1]
+    with np.errstate(all="ignore"):
+        system = control.ss(*basis.of(A, B if G is None else np.hstack([B, G]), C), 0).sample(dt, method="zoh")
+    if not np.isfinite(system.A).all():
+        raise InputError(f"The system overflows within one sample of dt={dt:g}. Use a shorter dt.")
+    A, both, _ = Basis(basis.back, basis.into).of(system.A, system.B, system.C)
+    return A, both[:, :p], None if G is None else both[:, p:]
+
+
+def sampled(sys: Any, dt: float | None, G: Array | None = None) -> Sampled:
+    """A python-control system in discrete time. If it is continuous, w is held over each sample, like u."""
+    import control
+
+    if not isinstance(sys, control.StateSpace | control.TransferFunction):
+        raise InputError(f"Expected a python-control StateSpace or TransferFunction, not {type(sys).__name__}.")
+    step, own = _sample_time(sys.dt, dt), isinstance(sys, control.StateSpace)
+    A, B, C, D = (numbers(getattr(sys, name), name) for name in "ABCD") if own else _realisation(sys)
+    if G is not None and not own:
+        raise InputError('A transfer function has no states for G to act on. Use G="input", or a StateSpace.')
+    if sys.dt == 0:
+        A, B, G = held(A, B, C, G, step)
+    if not own:
+        A, B, C = (A, B, C) if sys.issiso() else without_hidden_modes(A, B, C)
+        basis = better_states(A, B, C)
+        (A, B, C), G = basis.of(A, B, C), basis.into  # w stays on the companion form's states
+    return Sampled(A, B, C, D, G, step, own)
+
+
+def _sample_time(own: float | bool | None, given: float | None) -> float:
+    dt = None if given is None else positive(given, "dt")
+    if own is None:
+        raise InputError("The system's dt is None. Set it to 0 if it is continuous, or to its sample time.")
+    if own == 0 and dt is None:
+        raise InputError("The system is continuous-time. Give dt, and it is sampled by zero-order hold.")
+    if own == 0 or own is True:
+        return dt or 1.0
+    if dt is not None and not np.isclose(dt, own, rtol=1e-9, atol=0):
+        raise InputError(f"The system is already discrete with dt={own}, not {dt}. Leave dt out.")
+    return float(own)
+
+
+def _realisation(sys: Any) -> tuple[Array, Array, Array, Array]:
+    """Each entry in companion form, side by side.
+
+    ``control.ss`` gives other states if Slycot is installed. Without it, it refuses a transfer matrix and drops
+    numerator coefficients below 1e-14, which a short sample time produces.
+    """
+    blocks, B, C, D = [], [], [], np.zeros((sys.noutputs, sys.ninputs))
+    for i, j in np.ndindex(D.shape):
+        above, below = (numbers(it[i][j], "The transfer function") for it in (sys.num, sys.den))
+        order = len(below) - 1
+        if len(above) > len(below):
+            raise InputError("The system has more zeros than poles, so it has no state-space form. Add a fast lag.")
+        above, below = np.pad(above, (len(below) - len(above), 0)) / below[0], below / below[0]
+        D[i, j], first = above[0], np.eye(order, 1)
+        blocks.append(np.eye(order, k=-1) - first * below[1:])
+        B.append(first * np.eye(sys.ninputs)[j])
+        C.append(np.outer(np.eye(sys.noutputs)[i], above[1:] - above[0] * below[1:]))
+    return block_diag(*blocks), np.vstack(B), np.hstack(C), D
