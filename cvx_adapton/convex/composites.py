@@ -10,12 +10,13 @@ import cvxpy as cp
 import numpy as np
 
 from .._checks import Array
-from .geometry import Geometry, built
-from .pieces import Piece, Shape, least_clearance
+from .pieces import Intersection, Piece, Shape, Tails, built
 from .solver import Named, solve, spectral_norms
 
 if TYPE_CHECKING:
     from .sets import PolicySet
+
+_PLAINLY = 1e-3  # taps that exceed a set's size by this share are outside by any tolerance, and need no solver
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,40 +26,46 @@ class Widened(Piece):
     shape: Shape
     base: PolicySet
     extra: float
+    in_tap_units = True
 
     @property
     def feedforward(self) -> bool:
         return self.base.geometry.feedforward
 
+    @property
+    def size(self) -> float:
+        return self.base.geometry.size + self.extra
+
     def _distance(self, rows: Any) -> tuple[Any, list[Named]]:
-        """The sum of norms between ``rows`` and some member of the base, in units of its radius."""
+        """The sum of norms between ``rows`` and some member of the base."""
         member = cp.Variable((self.base.shape[0], rows.shape[1]))
-        padded = np.eye(self.shape[0], self.base.shape[0]) @ member
-        norms, cones = spectral_norms(rows / self.base.radius - padded, self.shape[1:])
-        return cp.sum(norms), cones + self.base.geometry.constraints(self.base.radius * member)
+        norms, cones = spectral_norms(rows - np.eye(self.shape[0], self.base.shape[0]) @ member, self.shape[1:])
+        return cp.sum(norms), cones + self.base.geometry.constraints(member)
 
     def constraints(self, rows: Any) -> list[Named]:
         distance, named = self._distance(rows)
-        return [*named, Named(distance <= self.extra / self.base.radius, "expansion", self.base.radius)]
+        return [*named, Named(distance <= self.extra, "expansion")]
+
+    def _measuring(self) -> tuple[Any, Any, float]:
+        """A point, the problem of its distance from the base, and the size of the base's smallest member."""
+        point = cp.Parameter((self.shape[0], self.shape[1] * self.shape[2]))
+        distance, named = self._distance(point)
+        least = np.abs(self.base.project(np.zeros(self.base.shape))).max()
+        return point, cp.Problem(cp.Minimize(distance), [entry.constraint for entry in named]), least
 
     def clearance(self, taps: Array) -> float:
-        def build() -> tuple[Any, Any]:
-            point = cp.Parameter((len(taps), taps[0].size))
-            distance, named = self._distance(point)
-            return point, cp.Problem(cp.Minimize(distance), [entry.constraint for entry in named])
-
-        excess = np.linalg.norm(taps, 2, axis=(1, 2)).sum() - self.base.radius - self.extra
-        if excess > 1e-6 * self.base.radius:
+        excess = np.linalg.norm(taps, 2, axis=(1, 2)).sum() - self.size
+        if excess > _PLAINLY * self.size:
             return -float(excess)
-        point, problem = built(self, build)
+        point, problem, least = built(self, self._measuring)
         point.value = taps.reshape(point.shape).copy()
-        solve(problem)
-        slack = self.extra - problem.value * self.base.radius
+        solve(problem, max(least, np.abs(taps).max()) or min(self.base.geometry.size, self.extra, 1.0))
+        slack = self.extra - problem.value
         return float(slack if slack < 0 else slack / np.sqrt(len(taps)))
 
 
 @dataclass(frozen=True, eq=False)
-class Feedforward(Piece):
+class Feedforward(Intersection):
     """Taps on ``[b, r]``: those on b are a member of ``base``, and those on r lie in a ball of this radius."""
 
     shape: Shape
@@ -69,34 +76,43 @@ class Feedforward(Piece):
     def feedforward(self) -> bool:
         return True
 
-    @cached_property
-    def _ball(self) -> Geometry:
-        return Geometry(self.base.shape, self.radius, np.r_[self.radius, np.full(self.shape[0] - 1, np.inf)])
+    @property
+    def size(self) -> float:
+        return self.base.geometry.size + self.radius
 
     @cached_property
-    def _on_nature(self) -> Array:
-        """True for the entries that act on b."""
-        return np.broadcast_to(np.arange(self.shape[2]) < self.base.shape[2], self.shape)
+    def parts(self) -> tuple[Piece, ...]:
+        ball = Tails(self.base.shape, np.r_[self.radius, np.full(self.shape[0] - 1, np.inf)])
+        return (*(_Half(part, 0, "") for part in self.base.geometry.parts), _Half(ball, 1, "feedforward "))
+
+
+class _Half(Piece):
+    """A constraint on the first (0) or the second (1) half of the columns."""
+
+    def __init__(self, piece: Piece, half: int, prefix: str) -> None:
+        length, p, m = piece.shape
+        self.shape, self._piece, self._prefix = (length, p, 2 * m), piece, prefix
+        self._own = np.broadcast_to(np.arange(2 * m) // m == half, self.shape)
 
     def constraints(self, rows: Any) -> list[Named]:
-        first = self._on_nature[0].ravel()
-        feedback = self.base.geometry.constraints(rows[:, np.flatnonzero(first)])
-        forward = self._ball.constraints(rows[:, np.flatnonzero(~first)])
         return [
-            *(one if one.entries is None else one._replace(entries=_padded(one.entries)) for one in feedback),
-            *(one._replace(name=one.name and f"feedforward {one.name}") for one in forward),
+            Named(constraint, name and self._prefix + name, unit, self._widen(entries))
+            for constraint, name, unit, entries in self._piece.constraints(rows[:, np.flatnonzero(self._own[0])])
         ]
 
     def clearance(self, taps: Array) -> float:
-        feedback, forward = (np.ascontiguousarray(half) for half in np.split(taps, 2, axis=2))
-        return least_clearance([self.base.geometry.clearance(feedback), self._ball.clearance(forward)])
+        return self._piece.clearance(taps[self._own].reshape(self._piece.shape))
+
+    def holds(self, taps: Array, within: float) -> bool | None:
+        return self._piece.holds(taps[self._own].reshape(self._piece.shape), within)
 
     def equalities(self) -> tuple[Array, Array]:
-        E, f = self.base.geometry.equalities()
-        wide = np.zeros((len(E), self._on_nature.size))
-        wide[:, self._on_nature.ravel()] = E
+        E, f = self._piece.equalities()
+        wide = np.zeros((len(E), self._own.size))
+        wide[:, self._own.ravel()] = E
         return wide, f
 
-
-def _padded(entries: Array) -> Array:
-    return np.concatenate([entries, np.zeros_like(entries)], axis=2)
+    def _widen(self, entries: Any) -> Any:
+        """Prices that are shaped like the policy stay so."""
+        per_entry = entries is not None and entries.shape == self._piece.shape
+        return np.tile(entries, 2) & self._own if per_entry else entries

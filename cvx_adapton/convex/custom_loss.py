@@ -1,5 +1,7 @@
 """The user's own loss, checked when it is given."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,13 @@ from .. import _limits
 from .._checks import Array, count, numbers
 from .._errors import InputError
 from .losses import Loss, Times
+
+_SAMPLES, _SIZES = 240, (0.03, 10.0)  # the points of the checks, from near a kink at zero to far beyond unit noise
+_EXPRESSION_EVERY = 20  # CVXPY is slow to evaluate, and a few points tell two functions apart
+_STEP = 1e-5  # of a point's size: about the cube root of round-off, which suits central differences
+_LEAST_SIZE = 1e-3  # so that a point at zero has a step
+_MISMATCH = 1e-4  # a relative error in a slope or a curvature that finite differences cannot explain
+_ROUND_OFF = 1e-8  # the relative error allowed in the user's values
 
 
 class CustomLoss(Loss):
@@ -44,8 +53,8 @@ class CustomLoss(Loss):
             raise InputError("value and gradient must be functions of (y, u, t).")
         self._value, self._gradient = value, gradient
         self._name = getattr(value, "__name__", repr(value))
-        points = np.random.default_rng(0).normal(size=(240, self.outputs + self.inputs))
-        points *= np.geomspace(0.03, 10, len(points))[:, None]
+        points = np.random.default_rng(0).normal(size=(_SAMPLES, self.outputs + self.inputs))
+        points *= np.geomspace(*_SIZES, len(points))[:, None]
         sample = (points[:, : self.outputs], points[:, self.outputs :], np.zeros(len(points), dtype=np.int64))
         if expression is not None:
             self._check_expression(expression, *sample)
@@ -75,7 +84,7 @@ class CustomLoss(Loss):
         """By finite differences of the gradient. A direction of negative curvature is refused."""
         hessian = self._differences(self.gradient, y, u, t)
         values, vectors = np.linalg.eigh((hessian + hessian.swapaxes(1, 2)) / 2)
-        bent = np.flatnonzero(values[:, 0] < -1e-4 * np.abs(values).max())
+        bent = np.flatnonzero(values[:, 0] < -_MISMATCH * np.abs(values).max())
         if len(bent):
             at = bent[0]
             raise InputError(
@@ -87,7 +96,7 @@ class CustomLoss(Loss):
     def _differences(self, function: Callable[..., Array], y: Array, u: Array, t: Times) -> Array:
         """Central differences of ``function``, with one entry per channel on the last axis."""
         point, columns = np.hstack([y, u]), []
-        step = 1e-5 * np.maximum(np.abs(point).max(axis=1), 1e-3)
+        step = _STEP * np.maximum(np.abs(point).max(axis=1), _LEAST_SIZE)
         for direction in np.eye(point.shape[1]):
             above, below = (
                 function(*np.split(point + sign * step[:, None] * direction, [self.outputs], axis=1), t)
@@ -98,8 +107,8 @@ class CustomLoss(Loss):
 
     def _check_gradient(self, y: Array, u: Array, t: Times) -> None:
         given, measured = self.gradient(y, u, t), self._differences(self.value, y, u, t)
-        roundoff = 1e-8 * np.abs(self.value(y, u, t))
-        wrong = np.abs(given - measured).max(axis=1) > 1e-4 * np.abs(measured).max(axis=1) + roundoff
+        roundoff = _ROUND_OFF * np.abs(self.value(y, u, t))
+        wrong = np.abs(given - measured).max(axis=1) > _MISMATCH * np.abs(measured).max(axis=1) + roundoff
         if wrong.any():
             at = wrong.argmax()
             raise InputError(
@@ -112,8 +121,9 @@ class CustomLoss(Loss):
         expression = function(outputs, inputs)
         if not isinstance(expression, cp.Expression) or not expression.is_scalar() or not expression.is_convex():
             raise InputError(f"The loss {expression} is not a convex scalar by CVXPY's rules (DCP). Rewrite it.")
-        for outputs.value, inputs.value, value in zip(y[::20], u[::20], self.value(y, u, t)[::20], strict=True):
-            if not np.isclose(expression.value, value, rtol=1e-8):
+        some = slice(None, None, _EXPRESSION_EVERY)
+        for outputs.value, inputs.value, value in zip(y[some], u[some], self.value(y, u, t)[some], strict=True):
+            if not np.isclose(expression.value, value, rtol=_ROUND_OFF):
                 raise InputError(
                     f"The expression {expression} gives {expression.value} where value gives {value}. "
                     "They must be the same function."

@@ -1,24 +1,29 @@
 """Constraints that the user writes in CVXPY."""
 
+from __future__ import annotations
+
+import copy
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.constraints import Equality, Inequality
-from cvxpy.lin_ops.lin_utils import get_id
 
 from .._checks import Array
 from .._errors import InputError
-from .pieces import Piece, Shape
+from .pieces import Intersection, Piece, Shape
+from .slopes import affine_maps, lipschitz_bounds
 from .solver import Named
 
 _EVALUATING = threading.Lock()  # CVXPY evaluates an expression by storing values on its variables
 
 
-class Written(Piece):
+class Written(Intersection):
     """The constraints that ``function`` returns for a list of taps.
 
     The function is called once, so later changes to the variables that it closes over have no effect.
@@ -28,96 +33,142 @@ class Written(Piece):
         self.shape = shape
         self._taps = [cp.Variable(shape[1:], name=f"M[{i}]") for i in range(shape[0])]
         self._constraints = _checked(function, self._taps)
-        self._index = {tap.id: i for i, tap in enumerate(self._taps)}
-        own = [c for c in self._constraints if all(v.id in self._index for v in c.variables())]
-        self._has_helpers = len(own) < len(self._constraints)
-        with _EVALUATING:
-            self._assign(np.zeros(shape))
-            equal = [c.expr for c in own if isinstance(c, Equality) and c.expr.is_real()]
-            self._E = np.vstack([np.zeros((0, np.prod(shape))), *map(self._jacobian, equal)])
-            self._f = -np.concatenate([[], *(np.ravel(expr.value, order="F") for expr in equal)])
-            self._tests = [
-                (c, self._lipschitz(c.expr) if isinstance(c, Inequality) else np.inf)
-                for c in own
-                if not (isinstance(c, Equality) and c.expr.is_real())
-            ]
 
     def __str__(self) -> str:
         return "; ".join(map(str, self._constraints))
 
-    def constraints(self, rows: Any) -> list[Named]:
-        leaves = {tap.id: cp.reshape(rows[i], self.shape[1:], order="C") for i, tap in enumerate(self._taps)}
-
-        def rebuilt(node: Any) -> Any:
-            if isinstance(node, cp.Variable):
-                if node.id not in leaves:
-                    leaves[node.id] = cp.Variable(node.shape, **node.attributes)
-                return leaves[node.id]
-            return node.copy([rebuilt(arg) for arg in node.args]) if node.args else node
-
-        named = [Named(rebuilt(constraint), str(constraint)) for constraint in self._constraints]
-        for entry in named:
-            entry.constraint.id = get_id()
-        return named
-
-    def equalities(self) -> tuple[Array, Array]:
-        return self._E, self._f
-
-    def clearance(self, taps: Array) -> float:
-        if self._has_helpers:
-            return np.nan
-        clearance = np.inf
-        with _EVALUATING, np.errstate(all="ignore"):
-            if self._tests:
-                self._assign(taps)
-            for constraint, slope in self._tests:
-                plain = isinstance(constraint, Inequality)
-                excess = float(np.max(constraint.expr.value if plain else constraint.violation()))
-                if np.isnan(excess):  # outside the domain of a function
-                    return -np.inf
-                clearance = min(clearance, -excess if excess > 0 else -excess / max(slope, 1e-300))
-            # Functions such as 1/x have values outside the domain on which CVXPY takes them to be convex.
-            for constraint, _ in self._tests:
-                for bound in (bound for arg in constraint.args for bound in arg.domain):
-                    clearance = min(clearance, -float(np.max(bound.violation())))
-        return clearance
+    @cached_property
+    def parts(self) -> tuple[Piece, ...]:
+        taps, kinds = {tap.id for tap in self._taps}, defaultdict(list)
+        for constraint in self._constraints:
+            kinds[_kind(constraint, taps)].append(constraint)
+        equal, linear, curved, others = (kinds[kind] for kind in (_Equalities, _Linear, _Curved, _Group))
+        maps = affine_maps([_excess(constraint) for constraint in linear], self._taps)
+        slopes = lipschitz_bounds([_excess(constraint) for constraint in curved], self._taps)
+        return (
+            *([_Equalities(self.shape, self._taps, equal)] if equal else []),
+            *(_Linear(self.shape, self._taps, *pair) for pair in zip(linear, maps, strict=True)),
+            *(_Curved(self.shape, self._taps, *pair) for pair in zip(curved, slopes, strict=True)),
+            *([_Group(self.shape, self._taps, others)] if others else []),
+        )
 
     def fingerprint(self) -> Array:
         """Both sides of each constraint at a fixed point, by which a saved set is recognised."""
-        with _EVALUATING, np.errstate(all="ignore"):
-            self._assign(1.5 + np.sin(np.arange(np.prod(self.shape)) ** 2.0).reshape(self.shape))
-            sides = [arg.value for constraint in self._constraints for arg in constraint.args]
-        return np.real(np.concatenate([[], *(np.ravel(np.nan if side is None else side) for side in sides)]))
+        point = 1.5 + np.sin(np.arange(np.prod(self.shape)) ** 2.0).reshape(self.shape)
+        with _evaluating(dict(enumerate(self._taps)), point):
+            sides = [_value(arg) for constraint in self._constraints for arg in constraint.args]
+        return np.real(np.concatenate([[], *map(np.ravel, sides)]))
 
-    def _assign(self, taps: Array) -> None:
-        for variable, tap in zip(self._taps, taps, strict=True):
-            variable.save_value(tap.copy())
 
-    def _jacobian(self, affine: Any) -> Array:
-        """One row per entry of the expression, in CVXPY's column-major order."""
-        length, p, m = self.shape
-        jacobian = np.zeros((affine.size, length, p, m))
-        for variable, block in affine.grad.items():
-            dense = block.toarray() if hasattr(block, "toarray") else np.asarray(block)
-            jacobian[:, self._index[variable.id]] = dense.reshape(m, p, affine.size).transpose(2, 1, 0)
-        return jacobian.reshape(affine.size, -1)
+class _Group(Piece):
+    """Constraints that only a solver can test, such as those with helper variables."""
 
-    def _lipschitz(self, node: Any) -> float:
-        """A bound on how fast the expression changes with the taps; infinite if none is known."""
-        if node.is_constant():
-            return 0.0
-        if node.is_affine():
-            return float(np.linalg.norm(self._jacobian(node), 2)) if node.is_real() else np.inf
-        kind, slopes = type(node).__name__, [self._lipschitz(arg) for arg in node.args]
-        if isinstance(node, AddExpression):
-            return sum(s * np.sqrt(node.size / arg.size) for s, arg in zip(slopes, node.args, strict=True))
-        if kind in ("abs", "max", "norm_inf", "sigma_max", "NegExpression") or (
-            getattr(node, "p", 0) == 2 and "norm" in kind.lower()
-        ):
-            return slopes[0]
-        if kind in ("Sum", "norm1", "normNuc"):
-            return slopes[0] * np.sqrt(node.args[0].size)
+    def __init__(self, shape: Shape, taps: list[Any], constraints: list[Any]) -> None:
+        self._variables = {id(variable): variable for constraint in constraints for variable in constraint.variables()}
+        self.shape, self._constraints = shape, constraints
+        self._taps = {i: tap for i, tap in enumerate(taps) if id(tap) in self._variables}
+
+    def constraints(self, rows: Any) -> list[Named]:
+        # The copy gets variables of its own, so that no two problems share any.
+        fresh = {key: cp.Variable(given.shape, **given.attributes) for key, given in self._variables.items()}
+        with _EVALUATING:
+            taps, constraints = copy.deepcopy((self._taps, self._constraints), fresh)
+        named = [Named(twin, str(given)) for twin, given in zip(constraints, self._constraints, strict=True)]
+        return named + [Named(cp.vec(tap, order="C") == rows[i]) for i, tap in taps.items()]
+
+    def clearance(self, taps: Array) -> float:
+        return np.nan
+
+
+class _Equalities(_Group):
+    """Affine equalities between the taps."""
+
+    def __init__(self, shape: Shape, taps: list[Any], constraints: list[Any]) -> None:
+        super().__init__(shape, taps, constraints)
+        slopes, offsets = zip(*affine_maps([constraint.expr for constraint in constraints], taps), strict=True)
+        self._system = np.vstack(slopes), -np.concatenate(offsets)
+
+    def clearance(self, taps: Array) -> float:
         return np.inf
+
+    def equalities(self) -> tuple[Array, Array]:
+        return self._system
+
+
+class _Linear(_Group):
+    """An affine inequality on the taps alone, which says ``matrix @ taps.ravel() + offset ≤ 0``."""
+
+    def __init__(self, shape: Shape, taps: list[Any], constraint: Any, excess: tuple[Array, Array]) -> None:
+        super().__init__(shape, taps, [constraint])
+        self._matrix, self._offset = excess
+        self._slopes = np.linalg.norm(self._matrix, axis=1)
+
+    def clearance(self, taps: Array) -> float:
+        room, moving = -self._offset - self._matrix @ taps.ravel(), self._slopes > 0
+        return float(room.min() if room.min() < 0 else np.min(room[moving] / self._slopes[moving], initial=np.inf))
+
+
+class _Curved(_Group):
+    """A convex inequality or a cone constraint on the taps alone, which changes with them no faster than ``slope``."""
+
+    def __init__(self, shape: Shape, taps: list[Any], constraint: Any, slope: float) -> None:
+        super().__init__(shape, taps, [constraint])
+        self._slope, self._excesses = max(slope, float(np.finfo(float).tiny)), _excesses(constraint)
+
+    def clearance(self, taps: Array) -> float:
+        with _evaluating(self._taps, taps):
+            excess, *outside = (float(np.max(np.real(_value(expression)))) for expression in self._excesses)
+        if not np.isfinite(excess) or not all(beyond <= 0 for beyond in outside):
+            return np.nan  # the value says nothing, and a member may lie within round-off
+        return -excess if excess > 0 else -excess / (np.inf if outside else self._slope)
+
+
+@contextmanager
+def _evaluating(variables: dict[int, Any], taps: Array) -> Iterator[None]:
+    with _EVALUATING, np.errstate(all="ignore"):
+        for i, variable in variables.items():
+            variable.value = taps[i].copy()
+        yield
+
+
+def _value(expression: Any) -> Any:
+    """NaN if the expression has no value at its variables' values."""
+    try:
+        return np.nan if (value := expression.value) is None else value
+    except (ValueError, np.linalg.LinAlgError):
+        return np.nan
+
+
+def _excess(constraint: Any) -> Any:
+    """An expression with no positive entry exactly where the constraint holds. None if it takes a solver to tell."""
+    match constraint:
+        case Inequality():
+            return constraint.expr
+        case cp.NonNeg():
+            return -constraint.expr
+        case Equality():
+            return cp.abs(constraint.expr)
+        case cp.PSD() if constraint.expr.ndim == 2:
+            return cp.lambda_max(-(constraint.expr + constraint.expr.H) / 2)
+        case cp.SOC(args=[bound, vectors]) if vectors.ndim in (1, 2):
+            return cp.norm(vectors, 2, axis=constraint.axis if vectors.ndim == 2 else None) - bound
+    return None
+
+
+def _excesses(constraint: Any) -> list[Any]:
+    """The constraint's, then its domain's: 1/x has values beyond where CVXPY takes it to be convex."""
+    return [_excess(part) for part in (constraint, *(bound for side in constraint.args for bound in side.domain))]
+
+
+def _kind(constraint: Any, taps: set[int]) -> type[_Group]:
+    """The class that can test the constraint most cheaply."""
+    helped = any(variable.id not in taps for variable in constraint.variables())
+    approximated = {cp.quantum_rel_entr, cp.von_neumann_entr} & set(constraint.atoms())  # to a solver, by quadrature
+    if not helped and isinstance(constraint, Equality | cp.Zero):
+        return _Equalities
+    if helped or approximated or any(excess is None for excess in _excesses(constraint)):
+        return _Group
+    return _Linear if _excess(constraint).is_affine() else _Curved
 
 
 def _checked(function: Callable[[list[Any]], Any], taps: list[Any]) -> list[Any]:

@@ -1,36 +1,24 @@
 """A policy set as learners and solvers see it: its equalities, its membership test and its CVXPY constraints."""
 
-import threading
-from collections.abc import Callable
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary, proxy
+from weakref import proxy
 
-import cvxpy as cp
 import numpy as np
 
 from .._checks import Array
-from .._errors import InputError, SolveError
+from .._errors import InputError
 from .hull import Hull
-from .kernels import decompose, factors_for, tail_clearance
-from .pieces import Piece, Shape, least_clearance
+from .kernels import decompose, factors_for
+from .pieces import Intersection, Piece, Shape, Tails, built
 from .program import Program
-from .solver import Named, spectral_norms
-
-_THREAD = threading.local()
-
-
-def built(owner: object, build: Callable[[], Any]) -> Any:
-    """The owner's CVXPY problem. Each thread has its own, and none is part of a copy or a pickle."""
-    problems = _THREAD.__dict__.setdefault("problems", WeakKeyDictionary())
-    if owner not in problems:
-        problems[owner] = build()
-    return problems[owner]
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class Geometry(Intersection):
     shape: Shape
     radius: float
     tails: Array
@@ -39,7 +27,7 @@ class Geometry:
     exciting_lag: int | None = None
     """The most lags for which every member excites a regression."""
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Geometry":
+    def __deepcopy__(self, memo: dict[int, Any]) -> Geometry:
         return self
 
     @property
@@ -52,7 +40,31 @@ class Geometry:
         """The number of the plant's outputs."""
         return self.shape[2] // 2 if self.feedforward else self.shape[2]
 
+    @cached_property
+    def size(self) -> float:
+        """As the radius, but smaller where other constraints are known to make the set so."""
+        return min(self.radius, float(self.tails[0]), *(piece.size for piece in self.pieces))
+
+    @cached_property
+    def detail(self) -> float:
+        """The smallest length that the constraints are seen to tell from zero."""
+        rooms = [abs(part.clearance(np.zeros(part.shape))) for part in self.parts]
+        return min(
+            (length for length in (self.size, np.abs(self.hull.origin).max(), *rooms) if length > 0), default=1.0
+        )
+
+    @cached_property
+    def parts(self) -> tuple[Piece, ...]:
+        tails = [Tails(self.shape, self.tails)] if np.isfinite(self.tails).any() else []
+        return (*(part for piece in self.pieces for part in piece.parts), *tails)
+
+    @cached_property
+    def fixing(self) -> frozenset[Piece]:
+        """The parts that hold equalities."""
+        return frozenset(part for part in self.parts if len(part.equalities()[1]))
+
     def program(self) -> Program:
+        """For Euclidean projections."""
         return built(self, lambda: Program(proxy(self)))  # a strong reference would keep the set alive
 
     @cached_property
@@ -76,34 +88,6 @@ class Geometry:
     def hull(self) -> Hull:
         return Hull.of(*self.equalities())
 
-    def equalities(self) -> tuple[Array, Array]:
-        """As :meth:`Piece.equalities`, for the whole set."""
-        size = int(np.prod(self.shape))
-        zero = np.repeat(np.minimum.accumulate(self.tails) == 0, size // self.shape[0])
-        systems = [(np.eye(zero.sum(), size, size - zero.sum()), np.zeros(zero.sum()))]
-        systems += [piece.equalities() for piece in self.pieces]
-        E = np.vstack([np.pad(E, ((0, 0), (0, size - E.shape[1]))) for E, _ in systems])
-        return E, np.concatenate([f for _, f in systems])
-
-    def clearance(self, taps: Array) -> float:
-        """As :meth:`Piece.clearance`, for the whole set."""
-        factors = factors_for(self.shape)
-        decompose(taps, factors)
-        found = [tail_clearance(factors, self.tails)]
-        found += [piece.clearance(taps[: piece.shape[0]]) for piece in self.pieces]
-        return least_clearance(found)
-
-    def constraints(self, rows: Any) -> list[Named]:
-        named = [entry for piece in self.pieces for entry in piece.constraints(rows[: piece.shape[0]])]
-        cuts = np.flatnonzero(np.isfinite(self.tails))
-        if len(cuts):
-            norms, cones = spectral_norms(rows / self.radius, self.shape[1:])
-            named += cones
-            for h in cuts:
-                bound = cp.sum(norms[h:]) <= self.tails[h] / self.radius
-                named.append(Named(bound, f"tail from tap {h}" if h else "radius", self.radius))
-        return named
-
     def tidy(self, flat: Array) -> Array:
         """A solver's answer with its round-off taken out of the equalities and, if possible, the norms."""
         flat = self.hull.project(flat)
@@ -113,8 +97,6 @@ class Geometry:
             norms = factors.sums[:, 0]
             for h in np.flatnonzero(np.isfinite(self.tails))[::-1]:
                 total = norms[h:].sum()
-                if total > self.tails[h] + 1e-6 * self.radius:
-                    raise SolveError("The solver's answer lies outside the set. Rescale the channels.")
                 if total > self.tails[h]:
                     taps[h:] *= self.tails[h] / total
                     norms[h:] *= self.tails[h] / total

@@ -8,6 +8,10 @@ import numpy as np
 from .._checks import Array
 from .._jit import kernel
 
+_SWEEPS = 40  # Jacobi rotations converge quadratically, in under ten sweeps
+_ORTHOGONAL = 1e-15  # an inner product below this share of the rows' squares is round-off
+_ON_RADIUS = 1e-13  # the same for a sum of up to a thousand levels
+
 
 class Factors(NamedTuple):
     """Space for the taps' singular value decompositions. With k ≤ n, tap i is ``turn[i].T @ rows[i]``."""
@@ -35,7 +39,7 @@ def _rotate(x: Array, tap: int, a: int, b: int, cosine: float, sine: float) -> N
 def _orthogonalise(rows: Array, turn: Array, tap: int) -> None:
     """One-sided Jacobi rotations."""
     _, k, n = rows.shape
-    for _ in range(40):
+    for _ in range(_SWEEPS):
         turned = False
         for a in range(k - 1):
             for b in range(a + 1, k):
@@ -44,7 +48,7 @@ def _orthogonalise(rows: Array, turn: Array, tap: int) -> None:
                     aa += rows[tap, a, j] ** 2
                     bb += rows[tap, b, j] ** 2
                     ab += rows[tap, a, j] * rows[tap, b, j]
-                if abs(ab) > 1e-15 * (aa + bb):
+                if abs(ab) > _ORTHOGONAL * (aa + bb):
                     ratio = (bb - aa) / (2 * ab)
                     tangent = math.copysign(1.0, ratio) / (abs(ratio) + math.sqrt(1 + ratio * ratio))
                     cosine = 1 / math.sqrt(1 + tangent * tangent)
@@ -127,7 +131,7 @@ def _set_levels(sums: Array, level: Array, start: int, stop: int, radius: float)
             level[i] = best
             total += best
             slope += rate
-        if total <= radius * (1 + 1e-13):
+        if total <= radius * (1 + _ON_RADIUS):
             break
         price += (total - radius) / slope
     if total > radius:  # by round-off only

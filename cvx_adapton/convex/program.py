@@ -1,85 +1,193 @@
-"""One parameterised CVXPY problem: a convex quadratic over a policy set."""
+"""A convex quadratic over a policy set, minimised at the scale of its answer."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 
 from .._checks import Array
-from .solver import Certificate, conic_form, lower_bound, solve
+from .._errors import InputError, SolveError
+from .conic import Conic
+from .pieces import Piece, built
+from .solver import Answer, Compiled, minimise_on
 
 if TYPE_CHECKING:
     from .geometry import Geometry
+
+_MISFIT = 30.0  # an answer this much larger or smaller than its units has lost digits, and is found again
+_RESCALINGS = 8  # each gains six digits or more
+_STRAY = 1e-6  # the share of its units by which an answer may lie outside the set; 1e-11 is usual
+_FLAT = 1e-12  # curvature below this share of the diagonal is round-off
+
+
+class Curvature:
+    """A positive semidefinite Hessian, factorised at unit diagonal."""
+
+    def __init__(self, hessian: Array) -> None:
+        self._roots = np.sqrt(np.maximum(np.diag(hessian), np.finfo(float).tiny))
+        self._factors = lu_factor(hessian / np.outer(self._roots, self._roots) + _FLAT * np.eye(len(hessian)))
+
+    def free_minimiser(self, linear: Array) -> Array:
+        """Of ``½ xᵀHx + ⟨linear, x⟩``. Directions with almost no curvature or slope are left near zero."""
+        with np.errstate(over="ignore"):
+            return -lu_solve(self._factors, linear / self._roots) / self._roots
+
+
+class _Posed:
+    """One part of a set, compiled."""
+
+    def __init__(self, part: Piece) -> None:
+        flat = cp.Variable(int(np.prod(part.shape)))
+        self._named = part.constraints(cp.reshape(flat, (part.shape[0], -1), order="C"))
+        self._compiled, self.conic = Compiled.constraints(flat, [named.constraint for named in self._named])
+
+    @classmethod
+    def of(cls, part: Piece) -> _Posed:
+        """A part is compiled once, whatever sets and objectives it is used with."""
+        return built(part, lambda: cls(part))
+
+    def prices(self, multipliers: Array) -> list[tuple[str, Array]]:
+        self._compiled.unpack(multipliers)
+        prices = []
+        for constraint, name, unit, entries in self._named:
+            if name is None or (dual := constraint.dual_value) is None:
+                continue
+            price = (np.concatenate([np.ravel(d) for d in dual]) if isinstance(dual, list) else np.array(dual)) / unit
+            if entries is not None:
+                price, rows = np.zeros(entries.shape), price
+                price[entries] = rows
+            prices.append((name, price))
+        return prices
 
 
 class Program:
     """Minimise ``½ xᵀHx + ⟨linear, x⟩`` over a set, for any ``linear``. H is the identity by default.
 
-    The inner-product form stays accurate for far points, where ``‖x - z‖²`` does not. The objective is
-    divided by ``scale``, its typical size, and each variable is scaled to a curvature of at most one.
+    The inner-product form stays accurate for far points, where ``‖x - z‖²`` does not. A constraint is posed only
+    once it is violated, and variables are scaled by the answer's size, so slack constraints change nothing.
+    ``scale``, the objective's typical size, is a second guess at that. No answer depends on an earlier one.
     """
 
-    def __init__(self, geometry: "Geometry", hessian: Array | None = None, scale: float | None = None) -> None:
-        self._set = geometry
-        size, radius = int(np.prod(geometry.shape)), geometry.radius
-        self._scale = scale or radius**2
-        curvature = np.ones(size) if hessian is None else np.diag(hessian)
-        self._unit = 1 / np.sqrt(np.maximum(curvature / self._scale, 1 / radius**2))
-        self._x, self._linear = cp.Variable(size), cp.Parameter(size)
-        self._weight = cp.Parameter(nonneg=True)
-        if hessian is None:
-            quadratic = cp.sum_squares(self._x)
-        else:  # every caller's Hessian is a Gram matrix
-            scaled = hessian * np.outer(self._unit, self._unit) / self._scale
-            quadratic = cp.quad_form(self._x, cp.psd_wrap((scaled + scaled.T) / 2))
-        rows = cp.reshape(cp.multiply(self._unit, self._x), (geometry.shape[0], -1), order="C")
-        self._named = geometry.constraints(rows)
-        objective = cp.Minimize(self._weight * quadratic / 2 + self._linear @ self._x)
-        self._problem = cp.Problem(objective, [entry.constraint for entry in self._named])
-
-    def _solve(self, linear: Array, quadratic: bool) -> Certificate:
-        scaled = linear * self._unit / self._scale
-        size = float(np.abs(scaled).max())
-        self._shrink = max(1.0, size / 100) if quadratic else size or 1.0
-        if self._weight.value != (weight := quadratic / self._shrink):
-            self._pose(weight)
-        self._form[0]["c"][self._slots] = scaled / self._shrink
-        return solve(self._problem, self._form)
-
-    def _pose(self, weight: float) -> None:
-        """Applying parameters takes CVXPY as long as the solve, so keep its data and find the linear term in it."""
-        size = self._linear.size
-        self._linear.save_value(np.arange(1.0, size + 1))
-        self._weight.save_value(np.array(weight))
-        self._form = conic_form(self._problem)
-        self._slots = np.argsort(self._form[0]["c"])[-size:]
+    def __init__(self, geometry: Geometry, hessian: Array | None = None, scale: float | None = None) -> None:
+        self._set, self._size, self._scale = geometry, int(np.prod(geometry.shape)), scale or 1.0
+        self._hessian = None if hessian is None else (hessian + hessian.T) / 2
+        self._roots = np.ones(self._size) if hessian is None else np.sqrt(np.maximum(np.diag(hessian), 0.0))
+        self._upper = sparse.coo_array(
+            (self._roots, np.diag_indices(self._size)) if self._hessian is None else np.triu(self._hessian)
+        )
 
     def minimiser(self, linear: Array) -> Array:
-        """The solution, as a flat policy."""
-        self._solve(linear, True)
-        return self._set.tidy(self._x.value * self._unit)
+        """The solution, as a flat policy. It has passed tests of optimality and of membership."""
+        parts, answer, units = self._set.parts, None, np.zeros(1)
+        posed, x = set(parts if len(parts) == 1 else self._set.fixing), self._free(linear)
+        while (missing := self._violated([part for part in parts if part not in posed], x)) or answer is None:
+            posed.update(missing)
+            self._parts = [part for part in parts if part in posed]
+            try:
+                answer, units = self._solve(self._upper, linear)
+            except SolveError:  # without the other parts there may be no minimum
+                if len(posed) == len(parts):
+                    raise
+                posed, answer = set(parts), None
+            else:
+                x = answer.x[: self._size]
+        taps = x.reshape(self._set.shape)
+        if any(part.holds(taps[: part.shape[0]], _STRAY * units.max()) is False for part in self._parts):
+            raise SolveError(
+                "The solver's answer lies outside the set. Bring the constraints and the taps to similar scales."
+            )
+        self._linear, self._answer = linear.copy(), answer
+        return self._set.tidy(x)
 
-    def least_product(self, linear: Array) -> float:
-        """A bound below ``min ⟨linear, x⟩`` over the set."""
-        return lower_bound(self._solve(linear, False)) * self._shrink * self._scale
+    def gap(self, x: Array) -> float:
+        """A bound on how far the last objective lies above its minimum at x."""
+        found, residual = self._answer.x[: self._size], self._answer.residual[: self._size]
+        middle = (x + found) / 2
+        rise = (x - found) @ (self._linear + (middle if self._hessian is None else self._hessian @ middle))
+        return float(rise + self._answer.gap - residual @ self._free(residual) / 2)
 
     def prices(self) -> dict[str, Any]:
         """For each constraint that binds the last minimiser, the objective's fall per unit of relaxation."""
         prices: dict[str, Any] = {}
-        for constraint, name, unit, entries in self._named:
-            if name is None:
-                continue
-            dual = constraint.dual_value
-            dual = np.concatenate([np.ravel(part) for part in dual]) if isinstance(dual, list) else np.array(dual)
-            # At an interior-point solution, whichever of the price and the slack is smaller stands for zero.
-            slack = -constraint.expr.value if isinstance(constraint, cp.constraints.Inequality) else 0.0
-            price = np.where(np.abs(dual) > np.maximum(slack, 1e-8), dual, 0.0) * self._shrink * self._scale / unit
-            if entries is not None:
-                spread = np.zeros(entries.shape)
-                spread[entries] = price
-                price = spread
-            if price.any():
+        multipliers = self._answer.multipliers * self._answer.binding
+        for posed in map(_Posed.of, self._parts):
+            own, multipliers = np.split(multipliers, [len(posed.conic.b)])
+            for name, price in posed.prices(own):
                 while name in prices:
                     name += "'"
-                prices[name] = price.item() if price.size == 1 else price
+                if price.any():
+                    prices[name] = price.item() if price.size == 1 else price
         return prices
+
+    def distance(self, point: Array) -> float:
+        """From a flat point to the set, in the largest entry. A projection finds it only to the root of its gap."""
+        unit = max(np.abs(point).max(), np.abs(self.minimiser(-point)).max()) or 1.0
+        both = cp.Variable(self._size + 1)
+        _, near = Compiled.constraints(both, [cp.abs(both[:-1] - point) <= both[-1]])
+        conic = Conic.joined([near, *(_Posed.of(part).conic for part in self._set.parts)], both.size)
+        answer = minimise_on(conic, None, np.eye(1, both.size, self._size)[0], np.full(both.size, unit))
+        return float(answer.x[self._size])
+
+    def least_product(self, linear: Array) -> float:
+        """A bound below ``min ⟨linear, x⟩`` over the set."""
+        self._parts = list(self._set.parts)
+        answer, _ = self._solve(None, linear)
+        return float(linear @ answer.x[: self._size] - answer.gap)
+
+    @cached_property
+    def _curvature(self) -> Curvature | None:
+        return None if self._hessian is None else Curvature(self._hessian)
+
+    def _free(self, linear: Array) -> Array:
+        return -linear if self._curvature is None else self._curvature.free_minimiser(linear)
+
+    def _violated(self, parts: list[Piece], x: Array) -> list[Piece]:
+        taps = x.reshape(self._set.shape)
+        return [part for part in parts if not (np.isfinite(x).all() and part.clearance(taps[: part.shape[0]]) >= 0)]
+
+    def _solve(self, upper: sparse.coo_array | None, linear: Array) -> tuple[Answer, Array]:
+        """The answer under the posed parts, and its units. If the first guess at them fails, others are tried."""
+        conic = Conic.joined([_Posed.of(part).conic for part in self._parts], self._size)
+        errors = []
+        for guess in self._guesses(conic, None if upper is None else linear):
+            sizes = np.minimum(guess, np.full(self._size, self._set.size or 1.0))
+            try:
+                if sizes.any():
+                    return self._settle(conic, upper, linear, self._units(sizes))
+            except (InputError, SolveError) as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _guesses(self, conic: Conic, linear: Array | None) -> Iterator[Array | float]:
+        """At the sizes of the answer's entries, the likeliest first."""
+        forced = max(-conic.offsets.min(initial=0.0, where=conic.one_sided), np.abs(self._set.hull.origin).max())
+        roots = np.where(self._roots > 0, self._roots, np.inf)
+        yield np.maximum(forced, 1.0 if linear is None else np.abs(linear) / roots / roots)  # each entry on its own
+        yield np.sqrt(self._scale) / roots
+        marks = np.abs(conic.offsets[conic.offsets != 0])
+        yield from (marks.max(), marks.min()) if len(marks) else (1.0,)
+
+    def _settle(
+        self, conic: Conic, upper: sparse.coo_array | None, linear: Array, units: Array
+    ) -> tuple[Answer, Array]:
+        """Solve until the answer fits its units, or is smaller than any detail of the constraints."""
+        finest = np.abs(conic.offsets).min(initial=np.inf, where=conic.offsets != 0)
+        for _ in range(_RESCALINGS):
+            answer = minimise_on(conic, upper, linear, units)
+            sizes, least = np.abs(answer.x[: self._size]), min(finest, units.max())
+            fitting = self._units(sizes) if sizes.max() > least else units * (least / units.max())
+            if np.abs(np.log(fitting / units)).max() <= np.log(_MISFIT):
+                return answer, units
+            units = fitting
+        raise SolveError("The scale of the answer was not found. Bring the channels to similar scales.")
+
+    def _units(self, sizes: Array) -> Array:
+        """Units for entries of these sizes: the largest size, but less where the curvature is high."""
+        with np.errstate(all="ignore"):
+            return np.fmin(sizes.max(), ((self._roots * sizes).max() or np.inf) / self._roots)

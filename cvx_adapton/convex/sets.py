@@ -19,6 +19,13 @@ from .kernels import clip_to_ball, decompose, factors_for
 from .pieces import Box, GainLimit, Piece, Shape
 
 METHODS = ("cvxpy", "closed-form")
+_MEMBER = 1e-8  # the share of its size by which a member may lie outside
+_SOLVED = 1e-7  # the same, where it takes a solver to tell
+_NEAR_ZERO = 1e-3  # a smaller point, as a share of the set's detail or of one, may be all round-off
+_ROUND_OFF = 1e-11  # a point this near, as a share of its size, is as near as the solver would bring it
+_FARTHEST = 1e12  # in radii: beyond it, a point's own round-off decides its projection
+_SMALLEST, _LARGEST = 1e-150, 1e150  # norms are roots of squares, which must not underflow or overflow
+_GRID_PER_TAP = 4  # frequencies in [0, π]: enough that a gain limit need be only 2% tighter on them
 
 
 class PolicySet:
@@ -48,16 +55,25 @@ class PolicySet:
         more = len(self._pieces) + int(np.isfinite(self._tails[1:]).sum())
         return f"{type(self).__name__}({self.shape}, radius={self.radius:g}{f', {more} more bounds' * bool(more)})"
 
-    def contains(self, point: ArrayLike, *, tolerance: float = 1e-8) -> bool:
-        """Whether no constraint is violated by more than ``tolerance``, times the radius if that is above 1."""
-        taps = self._as_point(point)
-        tolerance = positive(tolerance, "tolerance", zero=True) * max(1.0, self.radius)
-        if np.abs(self.geometry.hull.project(taps.ravel()) - taps.ravel()).max() > tolerance:
+    def contains(self, point: ArrayLike, *, tolerance: float | None = None) -> bool:
+        """Whether the point is a member, to about eight digits.
+
+        With a ``tolerance``, no constraint may be violated by more than that, times the point's ``Σ_i ‖M[i]‖₂`` if
+        that is above 1.
+        """
+        taps, geometry = self._as_point(point), self.geometry
+        size = float(np.linalg.norm(taps, 2, axis=(1, 2)).sum())
+        if tolerance is None:
+            allowed = _MEMBER * max(size, _NEAR_ZERO * min(geometry.detail, 1.0))
+            inside = geometry.holds(taps, allowed)
+        else:
+            allowed, clearance = positive(tolerance, "tolerance", zero=True) * max(size, 1.0), geometry.clearance(taps)
+            inside = None if np.isnan(clearance) else clearance >= -allowed
+        if np.abs(geometry.hull.project(taps.ravel()) - taps.ravel()).max() > allowed:
             return False
-        clearance = self.geometry.clearance(taps)
-        if np.isnan(clearance):  # a solver finds a point on the boundary only to the root of its tolerance
-            return bool(np.abs(self.project(taps) - taps).max() <= max(tolerance, 1e-5 * self.radius))
-        return bool(clearance >= -tolerance)
+        if inside is None:
+            return geometry.program().distance(taps.ravel()) <= max(allowed, _SOLVED * size)
+        return bool(inside)
 
     def project(self, point: ArrayLike, method: str = "cvxpy") -> Array:
         """The nearest member, in the Euclidean norm.
@@ -71,7 +87,7 @@ class PolicySet:
             clip_to_ball(taps, factors, *ball)
             return taps
         flat = self.geometry.hull.project(taps.ravel())
-        if not self.geometry.clearance(flat.reshape(self.shape)) >= -1e-11 * min(self.radius, 100):
+        if not self.geometry.holds(flat.reshape(self.shape), _ROUND_OFF * np.abs(flat).max()):
             flat = self.geometry.program().minimiser(-flat)
         return flat.reshape(self.shape)
 
@@ -111,7 +127,7 @@ class PolicySet:
         if tails.shape != self.shape[:1] or not (tails >= 0).all():
             raise InputError(f"The envelope needs {self.shape[0]} bounds, one per tap, none negative or NaN.")
         tails = np.minimum(tails, self._tails)
-        return PolicySet(self.shape, self.radius, tails, self._pieces, self._exciting_lag)._nonempty()
+        return _nonempty(PolicySet(self.shape, self.radius, tails, self._pieces, self._exciting_lag))
 
     def with_bounds(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> PolicySet:
         """``lower ≤ M ≤ upper``, entry by entry. Each is a scalar, one tap or a whole policy."""
@@ -128,10 +144,11 @@ class PolicySet:
         bound, degree = positive(bound, "bound"), self.shape[0] - 1
         if frequencies is None:
             # Between N points on the circle, a polynomial of degree n gains at most 1 / cos(π n / 2N).
-            grid, tightening = np.linspace(0, np.pi, 4 * degree + 1), np.cos(np.pi / 16) if degree else 1.0
+            grid = np.linspace(0, np.pi, _GRID_PER_TAP * degree + 1)
+            tightening = np.cos(np.pi / (4 * _GRID_PER_TAP)) if degree else 1.0
         else:
             grid, tightening = numbers(frequencies, "frequencies").ravel(), 1.0
-            count(len(grid), "The number of frequencies", most=4 * _limits.TAPS)
+            count(len(grid), "The number of frequencies", most=_GRID_PER_TAP * _limits.TAPS)
         return self._and(GainLimit(self.shape, bound, grid, float(tightening)))
 
     def with_pinned(self, index: int, value: ArrayLike) -> PolicySet:
@@ -174,18 +191,14 @@ class PolicySet:
         return PolicySet(self.shape, self.radius, self._tails, pinned.geometry.pieces, length - 1)
 
     def _and(self, piece: Piece) -> PolicySet:
-        return PolicySet(self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag)._nonempty()
-
-    def _nonempty(self) -> PolicySet:
-        self.project(np.zeros(self.shape))
-        return self
+        return _nonempty(PolicySet(self.shape, self.radius, self._tails, (*self._pieces, piece), self._exciting_lag))
 
     def _as_point(self, point: ArrayLike) -> Array:
         taps = numbers(point, "The point")
         if taps.shape != self.shape:
             raise InputError(f"The point has shape {taps.shape} but the set holds policies of shape {self.shape}.")
-        if np.abs(taps).max() > 1e12 * self.radius:
-            raise InputError("The point is over 1e12 radii away, beyond what floating point can project.")
+        if np.abs(taps).max() > (farthest := min(_FARTHEST * self.radius, _LARGEST)):
+            raise InputError(f"The point has an entry above {farthest:g}, beyond what floating point can project.")
         return taps
 
     def _spread(self, value: ArrayLike, name: str) -> Array:
@@ -208,6 +221,8 @@ class NormBall(PolicySet):
         if isinstance(radius, int | float) and radius < 0:
             raise InputError(f"The policy set is empty: its radius is {radius}. Give a positive radius.")
         radius = positive(radius, "radius")
+        if radius < _SMALLEST:
+            raise InputError(f"The radius {radius:g} is below {_SMALLEST:g}, too small to compute with. Change units.")
         super().__init__(shape, radius, np.full(shape[0], radius))
 
     @staticmethod
@@ -243,6 +258,12 @@ def as_set(
             f"The set has shape {shape}{' before with_feedforward' * geometry.feedforward} but this plant needs "
             f"(length, {inputs}, {outputs}): taps, then inputs, then outputs."
         )
+    return policy_set
+
+
+def _nonempty(policy_set: PolicySet) -> PolicySet:
+    """The set itself. Projecting on an empty one raises the error."""
+    policy_set.project(np.zeros(policy_set.shape))
     return policy_set
 
 

@@ -119,7 +119,7 @@ def test_far_points(size):
 
 def test_members_and_equalities_need_no_solver(monkeypatch):
     diagonal = BALL.with_pattern(np.eye(2)).where(lambda M: [M[0] == M[1]])
-    monkeypatch.setattr("cvx_adapton.convex.program.solve", None)
+    monkeypatch.setattr("clarabel.DefaultSolver", None)
     point = np.full(BALL.shape, 0.1)
     assert_allclose(BALL.project(point), point)
     assert_allclose(diagonal.project(point), point * np.eye(2), atol=1e-15)
