@@ -109,6 +109,6 @@ def _reached(A: Array, B: Array) -> Array:
     rest, found = np.eye(len(fresh)), np.zeros((len(fresh), 0))
     while rest.size and fresh.size:
         directions, sizes, _ = np.linalg.svd(rest.T @ fresh)
-        new, rest = np.split(rest @ directions, [np.sum(sizes > NEW_DIRECTION)], axis=1)
+        new, rest = np.split(rest @ directions, [int(np.sum(sizes > NEW_DIRECTION))], axis=1)
         found, fresh = np.hstack([found, new]), T[stable:, stable:] @ new
     return U @ block_diag(np.eye(stable), found)

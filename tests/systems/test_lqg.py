@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
-from cvx_adapton.systems.lqg import riccati
 from tests.helpers import oscillator, random_plant
 
 GOLDEN = (1 + 5**0.5) / 2
@@ -61,20 +60,16 @@ PUBLISHED = {
 def test_published_riccati_solutions(name):
     *problem, X, K, precision = PUBLISHED[name]
     A, B, Q, R = (np.atleast_2d(np.array(part, dtype=float)) for part in problem)
-    found = [riccati(A, B, Q, R)]
-    if np.abs(np.linalg.eigvals(A)).max() < 0.99:  # only a stable case is a Plant
-        optimum = ca.lqg(ca.Plant(A, B, np.eye(len(A))), ca.QuadraticLoss(Q, R))
-        found.append((optimum.P, optimum.K))
-    for pair in found:
-        for ours, published in zip(pair, (X, K), strict=True):
-            if published is not None:
-                assert_allclose(ours, published, atol=precision, rtol=0)
+    optimum = ca.lqg(ca.Plant(A, B, np.eye(len(A))), ca.StateLoss(Q, R))
+    for ours, published in ((optimum.P, X), (optimum.K, K)):
+        if published is not None:
+            assert_allclose(ours, published, atol=precision, rtol=0)
 
 
 def test_published_kalman_gain():
     """MathWorks' "Kalman Filter Design" example."""
     A, B = [[1.1269, -0.494, 0.1129], [1, 0, 0], [0, 1, 0]], np.array([[-0.3832], [0.5919], [0.5191]])
-    kalman = ca.lqg(ca.Plant(A, B, [[1, 0, 0]], W=2.3 * B @ B.T, V=1), ca.QuadraticLoss()).kalman
+    kalman = ca.lqg(ca.Plant(A, B, [[1, 0, 0]], W=2.3, V=1, G=B), ca.QuadraticLoss()).kalman
     assert_allclose(kalman.filter_gain.ravel(), [0.5345, 0.0101, -0.4776], atol=1e-4)
     assert_allclose(kalman.F, A @ kalman.filter_gain, atol=1e-12)
 
@@ -125,7 +120,7 @@ def test_a_destabilising_controller_has_no_cost():
 
 def test_a_companion_form_with_clustered_poles_keeps_its_digits():
     """Four equal lags in series, from their transfer function and as a cascade."""
-    companion = ca.Plant.from_control(control.tf(0.05**4, np.poly([0.95] * 4), 1))
+    companion = ca.Plant.from_control(control.tf(0.05**4, np.poly([0.95] * 4), 1), G="input")
     cascade = ca.Plant(0.95 * np.eye(4) + 0.05 * np.eye(4, k=-1), 0.05 * np.eye(4, 1), np.eye(4)[-1:])
     assert_allclose(companion.markov(2000), cascade.markov(2000), atol=1e-8)
     costs = [

@@ -1,0 +1,106 @@
+"""Rounded matrices, objects that stay checked, and the cache of compiled code."""
+
+import copy
+import pickle
+import warnings
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import cvx_adapton as ca
+from cvx_adapton._checks import semidefinite
+from cvx_adapton._jit import kernel
+
+PRINTED = {"decimals": lambda x: round(x, 4), "digits": lambda x: float(f"{x:.4g}"), "single": np.float32}
+
+
+@pytest.mark.parametrize("style", PRINTED)
+@given(st.integers(0, 999), st.integers(2, 8), st.sampled_from([0.3, 1, 100]))
+def test_a_rounded_matrix_is_repaired_within_its_precision(style, seed, size, scale):
+    root = scale * np.random.default_rng(seed).normal(size=(size, size // 2))
+    exact = root @ root.T
+    rounded = np.vectorize(PRINTED[style])(exact).astype(float)
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        repaired = semidefinite(rounded, "W")
+        assert np.array_equal(semidefinite(repaired, "W"), repaired)
+    assert np.abs(repaired - exact).max() <= 2 * size * np.abs(rounded - exact).max()
+    assert len(said) <= (style != "single")
+    assert said or np.abs(repaired - rounded).max() <= 1e-5 * exact.max()
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda M: ca.Plant(np.eye(3) / 2, np.eye(3), np.eye(3), V=M),
+        lambda M: ca.Plant(np.eye(2) / 2, np.eye(2), [[1, 1]], M[:2, :2], M[2, 2], S=M[:2, 2:]),
+        lambda M: ca.QuadraticLoss(1, np.stack([M, M])).tables(1, 3),
+        lambda M: ca.lqg(ca.Plant(np.eye(2) / 2, [[1], [0]], np.eye(2)), ca.StateLoss(M[:2, :2], M[2, 2], M[:2, 2:])),
+    ],
+)
+def test_every_covariance_and_weight_may_be_rounded(build):
+    root = np.array([1 / 3, -(2**0.5), 0.7**0.5])
+    with pytest.warns(ca.AdaptOnWarning, match="repaired") as said:
+        build(np.round(np.outer(root, root), 4))
+    assert len(said) == 1
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[1, 1.01], [1.01, 1]],
+        [[1, 0], [0, -1e-5]],
+        [[1e-6, 2], [2, 1e6]],
+        [[1e-6, 2e-6], [2e-6, 1e-6]],
+        [[0, 1], [1, 0]],
+    ],
+)
+def test_more_than_rounding_is_refused(matrix):
+    with pytest.raises(ca.InputError, match="indefinite"):
+        ca.QuadraticLoss(matrix)
+
+
+@pytest.mark.parametrize(
+    "duplicate", [lambda it: it, copy.copy, copy.deepcopy, lambda it: pickle.loads(pickle.dumps(it))]
+)
+def test_a_change_is_checked_again(duplicate):
+    plant, controller, loss = map(duplicate, (ca.Plant(0.5, 1, 1), ca.LDC.static(0.0), ca.HuberLoss(weight=0)))
+    assert ca.average_cost(plant, controller, loss) == pytest.approx(1 / 0.75 + 1)
+    for owner, name, value in [(plant, "C", np.ones((1, 2))), (controller, "D", np.nan), (loss, "Q", -1)]:
+        with pytest.raises(ca.InputError):
+            setattr(owner, name, value)
+        with pytest.raises(ValueError, match="read-only"):
+            getattr(owner, name)[...] = 0
+    plant.V, controller.D, loss.R, plant.label = 0, -0.5, 4, "mine"
+    assert ca.average_cost(plant, controller, loss) == pytest.approx(1 + 4 * 0.25)
+    loss.weight = 1
+    assert loss([0.5], [0.0]) == 0.5
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_a_damaged_or_unwritable_cache_only_costs_a_compilation(tmp_path, monkeypatch):
+    def doubled():
+        def double(x):
+            return 2 * x
+
+        return kernel(double)
+
+    def from_cache():
+        function = doubled()
+        assert_allclose(function(1.5), 3)
+        return bool(function.stats.cache_hits)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert [from_cache(), from_cache()] == [False, True]
+    (index,), (code,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.nbc")
+    whole = code.read_bytes()
+    for file, content in [(index, b""), (code, whole[:50]), (code, whole[:500] + bytes(500) + whole[1000:])]:
+        file.write_bytes(content)
+        assert [from_cache(), from_cache()] == [False, True]
+    index.unlink()
+    index.mkdir()  # can be neither read nor replaced
+    assert not from_cache()
