@@ -8,7 +8,7 @@ from cvx_adapton.report.tables import with_error
 
 from .common import BALL, LOSS, NEWTON, Session
 
-HORIZONS, SEEDS = [16_000, 64_000, 256_000, 1_024_000], 10
+HORIZONS, SEEDS = [16_000, 64_000, 256_000, 1_024_000], 8
 UNTUNED = {
     "AdaptOn, Newton": NEWTON,
     "AdaptOn, gradient": {"kind": "adapton"},

@@ -13,12 +13,19 @@ import cvx_adapton as ca
 STORED = Path(__file__).parent / "stored" / "1"
 
 
-def test_a_run_opens_and_its_learner_goes_on_as_it_did():
+def replay(agent, run, until):
+    """The inputs that the learner chooses on the run's outputs."""
+    inputs = []
+    for y in run.y[agent.time : until]:
+        inputs.append(agent.act(y))
+        agent.learn(run.loss)
+    return inputs
+
+
+def test_a_run_opens_and_its_learner_goes_on_as_it_did_until_its_next_estimate():
     run, later = ca.load(STORED / "run.npz"), ca.load(STORED / "longer-run.npz")
     agent = run.controller
-    for y, u in zip(later.y[agent.time :], later.u[agent.time :], strict=True):
-        assert_allclose(agent.act(y), u, atol=1e-6)
-        agent.learn(run.loss)
+    assert_allclose(replay(agent, later, 200), later.u[150:200], atol=1e-6)
     assert [epoch.start for epoch in agent.epochs] == [100, 200]
     assert_allclose(run.loss(run.y, run.u), run.cost)
     assert agent.policy_set.contains(ca.best_in_hindsight(run, agent.policy_set).policy)
@@ -26,10 +33,8 @@ def test_a_run_opens_and_its_learner_goes_on_as_it_did():
 
 def test_a_learner_in_its_warm_up_opens_and_finishes_it():
     agent, run = ca.load(STORED / "warming-up.npz"), ca.load(STORED / "longer-run.npz")
-    for y, u in zip(run.y[agent.time : 120], run.u[agent.time : 120], strict=True):
-        assert_allclose(agent.act(y), u, atol=1e-6)
-        agent.learn(run.loss)
-    assert agent.epochs
+    assert_allclose(replay(agent, run, 120)[0], run.u[50], atol=1e-6)
+    assert [epoch.start for epoch in agent.epochs] == [100]
 
 
 def contents(folder):

@@ -62,14 +62,16 @@ def band(axis: Any, times: Any, curves: Array, index: int, label: str | None = N
 def regret_scale(axis: Any) -> None:
     """Log time. Regret stays linear unless the curves' sizes differ so much that some would vanish."""
     axis.set(xscale="log", xlabel="steps")
-    sizes = [size for line in axis.lines if (size := np.abs(line.get_ydata()).max(initial=0)) > 0]
+    means = [np.asarray(line.get_ydata(), float) for line in axis.lines if len(line.get_ydata())]
+    sizes = [size for mean in means if (size := np.abs(mean).max()) > 0]
     if sizes and max(sizes) > WIDE_RANGE * min(sizes):
-        decades = 10 ** (
-            np.floor(np.log10(max(min(sizes) / 3, max(sizes) / 10**MOST_DECADES))) + np.arange(MOST_DECADES + 3)
-        )
+        least = max(min(sizes) / WIDE_RANGE, max(sizes) / 10**MOST_DECADES)
+        decades = 10 ** (np.floor(np.log10(least)) + np.arange(MOST_DECADES + 3))
         axis.set_yscale("symlog", linthresh=decades[0])
         axis.yaxis.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
-        axis.autoscale_view()
+        # The means set the range: one wide band through zero would double the decades shown.
+        low, high = min(map(np.min, means)), max(map(np.max, means))
+        axis.set_ylim(min(2 * low, low / 2), max(2 * high, high / 2))
     axis.yaxis.set_major_formatter(EngFormatter(sep=""))
 
 

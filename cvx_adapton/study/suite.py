@@ -16,6 +16,8 @@ from ..files.text import PathLike
 from ..report.comparisons import finished, paired, regrets
 from ..report.sheets import Sheet
 from ..report.tables import with_error
+from ..systems.builtin import cart_pole, mass_spring_chain, oscillator
+from ..systems.plant import Plant
 from .execute import Runner
 from .presentation import comparisons, failure_notes
 from .recipes import Table, as_table
@@ -31,18 +33,14 @@ QUICK = {"steps": 15_000, "seeds": 3, "checkpoints": 6}  # a warm-up may last 12
 _LOSS = {"Q": 1.0, "R": 0.3}
 _BALL = {"length": 12, "radius": 4.0}
 _SQUARE_WAVE = {"reference": [[2.0, -1.0]] * 100 + [[-2.0, 1.0]] * 100, "periodic": True}
-PROBLEMS: dict[str, Table] = {
-    "stable": {"plants": "oscillator", "loss": _LOSS, "set": _BALL},
-    "slow": {"plants": "mass-spring-chain", "loss": _LOSS, "set": {"length": 32, "radius": 12.0}},
-    "unstable": {"plants": "cart-pole", "set": {"length": 32, "radius": 100.0}},
-    "constrained": {"plants": "oscillator", "loss": _LOSS, "set": _BALL | {"pattern": [[1, 0], [0, 1]]}},
-    "tracking": {"plants": "oscillator", "loss": _LOSS | _SQUARE_WAVE, "set": _BALL | {"feedforward": 4.0}},
-    "disturbed": {
-        "plants": "oscillator",
-        "loss": _LOSS,
-        "set": _BALL | {"radius": 8.0},
-        "noise": {"kind": "sinusoid", "amplitude": 1.0, "period": 50},
-    },
+_SINUSOID = {"kind": "sinusoid", "amplitude": 1.0, "period": 50}
+PROBLEMS: dict[str, tuple[Callable[[], Plant], Table]] = {
+    "stable": (oscillator, {"loss": _LOSS, "set": _BALL}),
+    "slow": (partial(mass_spring_chain, damping=0.1), {"loss": _LOSS, "set": {"length": 24, "radius": 8.0}}),
+    "unstable": (cart_pole, {"set": {"length": 24, "radius": 100.0}}),
+    "constrained": (oscillator, {"loss": _LOSS, "set": _BALL | {"pattern": [[1, 0], [0, 1]]}}),
+    "tracking": (oscillator, {"loss": _LOSS | _SQUARE_WAVE, "set": _BALL | {"feedforward": 4.0}}),
+    "disturbed": (oscillator, {"loss": _LOSS, "set": _BALL | {"radius": 8.0}, "noise": _SINUSOID}),
 }
 LEARNERS: dict[str, Table] = {
     "adapton-newton": {"kind": "adapton", "step": "newton"},
@@ -86,8 +84,8 @@ def run_suite(
     chosen = [problems] if isinstance(problems, str) else problems or PROBLEMS
     arms, size = [], QUICK if quick else FULL
     for name in dict.fromkeys(choice(name, "problem", PROBLEMS) for name in chosen):
-        study = PROBLEMS[name] | size | {"plants": {name: PROBLEMS[name]["plants"]}, "controllers": LEARNERS | own}
-        more, seeds = read_study(study)
+        plant, parts = PROBLEMS[name]
+        more, seeds = read_study(parts | size | {"plants": {name: plant()}, "controllers": LEARNERS | own})
         arms += more
     return Runner(Path(out), workers, scheduler, figures, progress).run(arms, seeds, partial(_present, quick=quick))
 
@@ -107,7 +105,7 @@ def _present(found: Findings, quick: bool) -> Presentation:
     notes = [
         f"Means ± half-widths of 95% intervals. Differences from {first.arm.label} are paired by seed.",
         "certainty-equivalent, lqg-naive and optimistic ignore the set and the reference; known-model knows the plant.",
-        *(f"{problem}: {group[0].arm.about}." for problem, group in found.problems.items()),
+        *(f"{it[0].arm.problem}: {it[0].arm.about}." for it in groups if "stabiliser" in it[0].arm.job.settings),
         *failure_notes(found),
     ]
     return Presentation([Sheet(title, ["controller", *found.problems], rows)], notes, comparisons(found))

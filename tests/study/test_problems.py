@@ -71,8 +71,8 @@ def test_a_learner_that_closes_little_of_the_gap_is_told_what_to_try(tmp_path):
 
 
 def test_every_problem_of_the_suite_takes_every_learner():
-    for name, problem in suite.PROBLEMS.items():
-        arms, _ = read_study(problem | suite.QUICK | {"controllers": suite.LEARNERS})
+    for name, (plant, parts) in suite.PROBLEMS.items():
+        arms, _ = read_study(parts | suite.QUICK | {"plants": plant(), "controllers": suite.LEARNERS})
         setting = arms[0].job.setting()
         assert (setting.stabiliser is not None) == (name == "unstable")
         assert setting.playable.geometry.feedforward == (name == "tracking")
