@@ -5,6 +5,7 @@
 # Run the cells in order, or the whole file as `python -m studies.lesson`.
 
 # %%
+import control
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -125,8 +126,7 @@ axis.legend(loc="lower right", fontsize="small")
 # ## 6. Gradient descent reaches LQG
 #
 # Start from no control, step against the gradient of part 4's cost, and project. Nothing here solves a Riccati
-# equation. The descent levels off where a finite record and eight taps leave it. Online learning takes one such step
-# on each new loss instead, and AdaptOn does the same with an estimate in place of G.
+# equation. The descent levels off where a finite record and eight taps leave it.
 
 # %%
 hessian, slope = 2 * (Y.T @ Y + 0.3 * U.T @ U), 2 * Y.T @ b.ravel()
@@ -139,12 +139,84 @@ for step in range(1, 10_001):
         excess[step] = ca.average_cost(plant, policy, loss) - optimum.cost
 results["exact cost after gradient descent"] = ca.average_cost(plant, policy, loss)
 
-online = ca.simulate(plant, ca.KnownModel(plant, ball), loss, steps=200_000).controller.policy
-results["exact cost after 200,000 online steps"] = ca.average_cost(plant, online, loss)
+# %% [markdown]
+# Online learning goes through the record once. It too starts from no control, and at time t it takes one shrinking
+# step against the gradient of that step's loss alone. AdaptOn does the same with an estimate in place of G.
+
+# %%
+online, online_excess = np.zeros((8, 2, 2)), {}
+results["cost of no control, where both start"] = ca.average_cost(plant, online, loss)
+for step, (b_t, Y_t, U_t) in enumerate(zip(b, Y.reshape(-1, 2, 32), U.reshape(-1, 2, 32), strict=True), 1):
+    gradient = 2 * (b_t + Y_t @ online.ravel()) @ Y_t + 2 * 0.3 * (U_t @ online.ravel()) @ U_t
+    online = ball.project(online - 0.05 / (step + 100) * gradient.reshape(8, 2, 2), method="closed-form")
+    if step in shown:
+        online_excess[step] = ca.average_cost(plant, online, loss) - optimum.cost
+results["cost after 10,000 online steps"] = ca.average_cost(plant, online, loss)
 
 figures["descent"], axis = plt.subplots(figsize=(4.6, 3.4), layout="constrained")
-axis.loglog(list(excess), list(excess.values()), color="C0")
+axis.loglog(list(excess), list(excess.values()), color="C0", label="each step on the whole record")
+axis.loglog(list(online_excess), list(online_excess.values()), color="C1", label="online: each step on one loss")
 axis.set(xlabel="gradient steps", title="The policy's exact cost, less LQG's")
+axis.legend(loc="lower left", fontsize="small")
+
+# %% [markdown]
+# ## 7. What Riccati equations cannot do
+#
+# An engineer's specification is not a cost. A valve heats a tank through a lag, and the heat load wanders. We want
+# the temperature steady, but the valve must not work too hard, a step in the load must leave no offset, and the loop
+# must be robust. Each wish is convex in the taps, so each is one more line.
+
+# %%
+tank = ca.Plant([[0.8, 0.2], [0, 0.6]], [[0], [0.4]], [[1, 0]], W=[0.1, 0.0], V=0.01)
+steady, taps = ca.QuadraticLoss(Q=1.0, R=0.001), ca.NormBall((30, 1, 1), radius=100.0)
+wishes = {
+    "the valve's RMS is at most 1": lambda loop: loop.u_rms <= 1.0,
+    "a step leaves no offset": lambda loop: loop.sensitivity(0) == 0,
+    "the sensitivity's peak is at most 1.3": lambda loop: loop.sensitivity_peak() <= 1.3,
+}
+
+
+def first_wishes(count):
+    return lambda loop: {name: wish(loop) for name, wish in list(wishes.items())[:count]}
+
+
+frequencies = np.geomspace(0.01, np.pi, 300)
+
+
+def sensitivity(controller):
+    """Of the real loop, by python-control."""
+    z, G = np.exp(1j * frequencies), control.ss(tank.A, tank.B, tank.C, 0, True)
+    return np.abs(1 / (1 - G(z) * controller.to_control()(z)))
+
+
+figures["specification"], (left, right) = plt.subplots(1, 2, figsize=(8.8, 3.6), layout="constrained")
+for count, name in enumerate(["no requirement", *wishes]):
+    best = ca.design(tank, steady, taps, require=first_wishes(count))
+    results[f"{name}: output variance"], results[f"{name}: valve's RMS"] = best.y_variance[0], best.u_variance[0] ** 0.5
+    results[f"{name}: peak"] = sensitivity(best.controller).max()
+    left.semilogx(frequencies, sensitivity(best.controller), label="+ " * bool(count) + name)
+results |= {f"price of: {name}": price for name, price in best.prices.items()}
+left.set(xlabel="radians a step", ylabel="sensitivity", title="One line at a time")
+left.legend(fontsize="small", loc="lower right")
+
+# %% [markdown]
+# Now let the valve's bound move, and keep the other two lines. The curve is the least output variance that any policy
+# in the set can reach for each effort. A PI controller that meets both lines shows how much its form gives away.
+
+
+# %%
+def robust(loop):
+    return [loop.sensitivity(0) == 0, loop.sensitivity_peak() <= 1.3]
+
+
+pi, variance = ca.LDC(A=1, B=1, C=-0.12, D=-0.6), ca.QuadraticLoss(Q=1.0, R=0.0)
+curve = ca.trade_off(tank, variance, taps, require=robust, bounds=np.geomspace(0.08, 4, 7))
+curve.plot(right, controllers={"PI": pi}).set(title="With no offset, and a peak of at most 1.3")
+
+effort, results["PI: output variance"] = curve.locate(pi)
+results["PI: input variance"], results["PI: peak"] = effort, sensitivity(pi).max()
+rival = ca.design(tank, variance, taps, require=lambda loop: [*robust(loop), loop.u_variance <= effort])
+results["least output variance for PI's effort"] = rival.cost
 
 # %% [markdown]
 # ## Exercises

@@ -1,0 +1,171 @@
+"""The least cost on a known plant, as a function of one bound on the closed loop."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import Array, count, numbers
+from .._errors import AdaptOnWarning, InputError, SolveError
+from .._report import report
+from .._threads import one_thread
+from ..convex.closed_loop import ClosedLoop
+from ..convex.losses import Loss
+from ..convex.search import Search
+from ..convex.sets import PolicySet, as_set
+from ..convex.specification import asked, requirements_from
+from ..convex.state_loss import StateLoss
+from ..convex.sweep import Measure, Sweep
+from ..systems.ldc import LDC
+from ..systems.loop import Loop
+from ..systems.plant import Plant, as_plant
+from ..systems.responses import RealLoop
+from .acceptance import accept, measured
+from .design import closed_loop_of
+from .optimum import average_cost, expected_quadratic, loss_weight
+
+MOST_POINTS = 1_000  # each is a solve
+WIDEST = 100.0  # an automatic curve spans at most this ratio of bounds ...
+EDGE = 0.05  # ... and starts within this share of its span from the tightest bound that can be met
+MOST_HALVINGS = 12  # a span that is narrower than this finds is no trade-off
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TradeOff:
+    """The least cost under each bound. No policy in the set that meets the requirements lies below the curve."""
+
+    plant: Plant
+    loss: Loss | StateLoss
+    stabiliser: LDC | None
+    name: str
+    """Of what is bounded."""
+    bounds: Array
+    """In rising order."""
+    costs: Array
+    """Per step."""
+    prices: Array
+    """The fall in cost per unit that each bound is relaxed."""
+    policies: Array
+    """One per bound."""
+    _measure: Measure
+
+    def controller(self, index: int) -> LDC:
+        """The controller at ``bounds[index]``: from y to u, stabiliser included."""
+        return Loop.of(self.plant, self.stabiliser).controller(self.policies[index])
+
+    def locate(self, controller: LDC) -> tuple[float, float]:
+        """Where a controller from y to u lies in the curve's plane: its value of what is bounded, and its cost."""
+        if not isinstance(controller, LDC):
+            raise InputError(f"Expected an LDC, not {type(controller).__name__}. Use LDC or LDC.from_control.")
+        value = measured(self._measure.condition, RealLoop(self.plant, controller))
+        return value, average_cost(self.plant, controller, self.loss)
+
+    def plot(self, ax: Any = None, *, controllers: Mapping[str, LDC] | None = None) -> Any:
+        """Draw the curve on these Matplotlib axes or on new ones, mark ``controllers`` by name, and return the axes."""
+        if not isinstance(controllers, Mapping | None):
+            raise InputError('controllers must be a dict by name, such as {"PI": controller}.')
+        marks = {str(name): self.locate(controller) for name, controller in (controllers or {}).items()}
+        plant, weight = self.plant, loss_weight(self.plant, self.loss)
+        outputs_only = np.diag(np.repeat([0, 1, 0], [plant.states, plant.outputs, plant.inputs]))
+        cost = "output variance" if np.array_equal(weight, outputs_only) else "cost per step"
+        return report("trade_off").draw(ax, self.bounds, self.costs, (self.name, cost), marks)
+
+    def __repr__(self) -> str:
+        rows = (
+            f"{bound:12.5g}{cost:12.6g}{price:12.4g}"
+            for bound, cost, price in zip(self.bounds, self.costs, self.prices, strict=True)
+        )
+        return "\n".join([f"TradeOff against {self.name}", f"{'bound':>12}{'cost':>12}{'price':>12}", *rows])
+
+
+def trade_off(
+    plant: Plant,
+    loss: Loss | StateLoss,
+    policy_set: PolicySet,
+    *,
+    against: Callable[[ClosedLoop], Any] | None = None,
+    bounds: int | ArrayLike = 12,
+    require: Callable[[ClosedLoop], Any] | None = None,
+    stabiliser: LDC | None = None,
+) -> TradeOff:
+    """The least cost under each of several bounds on one quantity of the closed loop.
+
+    With ``QuadraticLoss(Q=1, R=0)`` and no ``against``, that is output variance against input variance.
+
+    Parameters
+    ----------
+    against
+        A function that returns a convex scalar, such as ``lambda loop: loop.sensitivity_peak()``. By default it is
+        the sum of the inputs' variances.
+    bounds
+        The bounds, or how many to spread from the tightest that can be met to where the bound stops binding.
+    require, stabiliser
+        As for :func:`design`. Every point is checked on the real closed loop.
+    """
+    length = as_set(policy_set, as_plant(plant).inputs, plant.outputs).shape[0]
+    given = None if isinstance(bounds, int | np.integer) else np.unique(numbers(bounds, "bounds"))
+    points = count(bounds if given is None else len(given), "The number of bounds", most=MOST_POINTS)
+    with one_thread():
+        loop, cost = Loop.of(plant, stabiliser), expected_quadratic(plant, loss, length, stabiliser)
+        expressions = closed_loop_of(loop, length)
+        function = (lambda loop: loop.u_variance.sum()) if against is None else against
+        measure = Measure(asked(function, "against", "loop.u_rms[0]", expressions), expressions.tap_units)
+        requirements = [] if require is None else requirements_from(require, expressions)
+        free = Search(cost, policy_set, requirements).best_or_conflict()
+        top = measured(measure.condition, RealLoop(plant, loop.controller(free.policy)))
+        typical = top / np.sqrt(WIDEST) if given is None else min(top, np.median(given))
+        sweep = Sweep(cost, policy_set, requirements, measure, typical)
+        found = _points(sweep, _spread(sweep, top, points) if given is None else given, top, free.policy)
+        for bound, (policy, _) in found.items():
+            accept(sweep.requirements(bound), RealLoop(plant, loop.controller(policy)))
+        policies, prices = map(np.array, zip(*found.values(), strict=True))
+        costs = np.array([average_cost(plant, policy, loss, stabiliser=stabiliser) for policy in policies])
+    name = "input variance" if against is None else measure.name
+    return TradeOff(plant, loss, stabiliser, name, np.array(list(found)), costs, prices, policies, measure)
+
+
+def _spread(sweep: Sweep, top: float, points: int) -> Array:
+    """Bounds in equal ratios up to ``top``, from near the tightest that can be met."""
+
+    def can_meet(bound: float) -> bool:
+        try:
+            sweep.at(bound)
+        except (InputError, SolveError):  # at the very edge, the solver cannot tell
+            return False
+        return True
+
+    low, high = top / WIDEST, top
+    if top > 0 and can_meet(low):
+        return np.geomspace(top, low, points)[::-1]
+    for _ in range(MOST_HALVINGS * (top > 0)):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if can_meet(middle) else (middle, high)
+        if np.log(high / low) <= EDGE * np.log(top / high):
+            break
+    if high == top:
+        raise InputError(
+            f"With no bound, the best policy has {top:.6g}, and no positive bound much below that can be met. "
+            "Give the bounds yourself, or enlarge the set."
+        )
+    return np.geomspace(top, high, points)[::-1]
+
+
+def _points(sweep: Sweep, bounds: Array, top: float, free: Array) -> dict[float, tuple[Array, float]]:
+    """The policy and the price at each bound that can be met. From ``top`` up, the policy is ``free``."""
+    found, missed = {}, []
+    for bound in map(float, bounds):
+        try:
+            found[bound] = (free, 0.0) if bound >= top else sweep.at(bound)
+        except InputError:
+            missed.append(bound)
+    if not found:
+        raise InputError(f"No policy in the set meets any of the bounds. With no bound, the best one has {top:.6g}.")
+    if missed:
+        message = f"No policy in the set meets a bound of {max(missed):.6g} or less, so the curve leaves those out."
+        warnings.warn(message, AdaptOnWarning, stacklevel=3)
+    return found
