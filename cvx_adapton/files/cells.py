@@ -58,8 +58,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def plain_numbers(cells: pd.Series) -> Array | None:
     """The quick way, for cells that Python reads as they are; None if one needs more."""
+    text = cells.to_numpy()
     try:
-        values = np.array([float(cell or "nan") for cell in cells.to_numpy()])
+        values = (text if all(text) else np.where(text == "", "nan", text)).astype(float)
     except ValueError:
         return None
     return None if np.isinf(values).any() else values

@@ -27,7 +27,7 @@ def frame_table(frame: pd.DataFrame, decimal: str | None) -> Table:
 
 def array_tables(variables: Mapping[str, Any], source: str, decimal: str | None) -> Iterator[Table]:
     """A table for each length that variables have, longest first. Time runs along the longer side of a matrix."""
-    arrays = dict(leaf for name, value in variables.items() for leaf in _leaves(name, np.asarray(value)))
+    arrays = dict(leaf for name, value in variables.items() for leaf in _leaves(name, value))
     lengths = {max(array.shape) for array in arrays.values() if array.ndim in (1, 2) and array.size > 1}
     for length in sorted(lengths, reverse=True):
         signals = {
@@ -47,15 +47,19 @@ def array_tables(variables: Mapping[str, Any], source: str, decimal: str | None)
         yield Table(source, cells, lines, [list(columns)], notes if others else [], decimal=decimal)
 
 
-def _leaves(name: str, array: Array) -> Iterator[tuple[str, Array]]:
-    """The plain arrays in a variable, with dotted names for the fields of structs and records."""
-    array = array.squeeze()
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Array]]:
+    """The plain arrays in a variable, with dotted names for the parts of structs, cells and records."""
+    if isinstance(value, list) and all(isinstance(cell, np.ndarray) and cell.size == 1 for cell in value):
+        value = np.array([cell.item() for cell in value])  # a cell for each sample, as dates are kept
+    if isinstance(value, dict | list):
+        for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _leaves(f"{name}.{key}", part)
+        return
+    array = np.asarray(value).squeeze()
     if array.dtype.names:
-        for field in array.dtype.names:
-            yield from _leaves(f"{name}.{field}", array[field])
-    elif array.dtype == object and array.size == 1:
-        inner = np.asarray(array.item())
-        yield from _leaves(name, inner) if isinstance(array.item(), np.ndarray) else [(name, inner)]
+        yield from _leaves(name, {field: array[field] for field in array.dtype.names})
+    elif array.dtype == object and array.size == 1 and isinstance(array.item(), np.ndarray):
+        yield from _leaves(name, array.item())
     else:
         yield name, array.astype(array.dtype.newbyteorder("="), copy=False)
 

@@ -57,10 +57,9 @@ def _from_serial_dates(values: Array, *, is_named: bool) -> Array | None:
 
 def _from_clock_digits(values: Array) -> Array | None:
     """Seconds, if numbers such as 103059 and 103100 have even steps only as times of day."""
-    hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
-    if np.any((hours < 0) | (hours > 23) | (minutes > 59) | (seconds >= 60)):
+    if np.nanmin(values) < 0 or np.nanmax(values) >= 24_00_00 or np.any(values % 100 >= 60):
         return None
-    times = HOUR * hours + 60 * minutes + seconds
+    times = HOUR * (values // 10_000) + 60 * (values // 100 % 100) + values % 100
     before, after = _steps(values), _steps(times)
     is_better = len(after) and np.sum(before > JUMP * np.median(after)) > 1 + np.sum(after > JUMP * np.median(after))
     return times if is_better else None

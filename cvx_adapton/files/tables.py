@@ -68,8 +68,10 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """Some of the filled cells of a column of text."""
+        if not self.is_text(column):
+            return []
         cells = self.cells[column].to_numpy()
-        return [cell.strip() for cell in spread(cells[cells != ""])] if self.is_text(column) else []
+        return [cell.strip() for cell in spread(cells if all(spread(cells)) else cells[cells != ""])]
 
     def about(self, row: int, column: int) -> str:
         return f"line {self.lines[row]}, column {self.name(column)!r}: {quote(str(self.cells[column].iloc[row]))}"
