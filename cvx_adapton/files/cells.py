@@ -60,9 +60,9 @@ def plain_numbers(cells: pd.Series) -> Array | None:
     """The quick way, for cells that Python reads as they are; None if one needs more."""
     text = cells.to_numpy()
     try:
-        values = (text if all(text) else np.where(text == "", "nan", text)).astype(float)
+        values = text.astype(float)
     except ValueError:
-        return None
+        return plain_numbers(cells.mask(cells == "", "nan")) if (text == "").any() else None
     return None if np.isinf(values).any() else values
 
 

@@ -65,9 +65,10 @@ def _is_numbering(row: list[str]) -> bool:
 
 
 def _cells(lines: Lines, rows: Array, named: int, source: str) -> pd.DataFrame:
-    patterns = [lines.patterns[code] for code in np.unique(lines.codes[rows])]
+    patterns = [lines.patterns[code] for code in pd.unique(lines.codes[rows])]
     width = min(max(named, *(len(pattern.rstrip(EMPTY)) for pattern in patterns)), MOST_COLUMNS)
-    text = "\n".join([lines.separator.join(map(str, range(width))), *lines.text[rows]]).replace("\0", "?")
+    header = lines.separator.join(map(str, range(width)))
+    text = "\n".join([header, *lines.text[rows].tolist()]).replace("\0", "?")
     if lines.separator == " " and not text.isascii():
         text = re.sub(r"[^\S\n ]", " ", text)
     try:

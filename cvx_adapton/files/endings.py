@@ -40,6 +40,10 @@ def _length(cell: str) -> tuple[int, int]:
 
 def rows_before_totals(table: Table, signals: Array, times: Array | None, notes: list[str]) -> int:
     """The number of rows above the first that sums them up, by its values or by its label."""
+    if times is not None and len(times) > FEW_ROWS:
+        steps = np.diff(times[-FEW_ROWS:])
+        if np.ptp(steps) < np.abs(steps).min():  # the time runs on to the end, so these are samples
+            return len(signals)
     columns = signals if times is None else np.column_stack([signals, times])
     for end in range(max(len(columns) - _MOST_SUMMARIES, FEW_ROWS), len(columns)):
         if _holds_totals(columns[:end], columns[end]) or (times is None and _is_labelled(table, end)):

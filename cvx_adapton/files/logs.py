@@ -108,7 +108,7 @@ def _read(table: Table, outputs: list[int], inputs: list[int], time: list[int], 
         clock = find_clock(table, [column for column in range(table.width) if column not in chosen], notes)
     notes += clock.notes if clock else []
     rows, (dt, gaps) = _place(table, signals, clock, notes)
-    before = np.repeat(np.arange(len(rows)), gaps)
+    before = np.repeat(np.flatnonzero(gaps), gaps[gaps > 0])
     y, u = np.split(np.insert(signals[rows], before, np.nan, axis=0), [len(outputs)], axis=1)
     name = table.name(clock.column) if clock and not clock.only_counts else None
     y_names, u_names = (tuple(map(table.name, group)) for group in (outputs, inputs))
