@@ -43,7 +43,7 @@ def test_an_unstable_plant_gets_a_stabiliser_that_is_called_prior_knowledge(tmp_
         ({"stabiliser": {"D": 0.3}}, "does not stabilise"),
         ({"stabiliser": {"D": [[1, 2]]}}, "another plant"),
         ({"stabiliser": 0.3}, "must be a file"),
-        ({"plants": ca.Plant(np.diag([2.0, 0.5]), [[0], [1]], [[1, 1]])}, "plant 'plant-1'"),
+        ({"loss": {"Q": 0}}, "plant-1.: (?!controller)"),
     ],
 )
 def test_a_loop_that_cannot_be_stable_is_refused_before_the_run(tmp_path, parts, message):
