@@ -1,6 +1,6 @@
 """Checking a claimed LQG optimum by independent routes."""
 
-from collections.abc import Iterator
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +57,7 @@ def verify(
         return Check(route, cost, above, bool(-(below or above) <= cost - claimed.cost <= above))
 
     plant, weight, _ = Posed.of(plant, loss)
-    exact, solved = (it * claimed.cost + np.finfo(float).tiny for it in (EXACT, SOLVED))
+    exact, solved = (it * claimed.cost + sys.float_info.min for it in (EXACT, SOLVED))
     checks = [
         check("Riccati formula", weighted_lqg(plant, weight, claimed.estimator).cost, exact),
         check("Lyapunov equation", ldc_cost(plant, claimed.controller, weight), exact),
@@ -65,30 +65,31 @@ def verify(
     # The best policy of each length can cost no less than the optimum, and no more than the optimum cut short.
     loop, size = Loop.of(plant, stabiliser), plant.inputs * plant.outputs
     lengths = [2**k for k in range(MOST_TAPS.bit_length()) if not k or 2**k * size <= MOST_PARAMETERS]
-    taps = policy_of(loop, claimed.controller, lengths[-1])
-    for length, least in zip(lengths, _least_costs(loop, weight, claimed.estimator, lengths), strict=True):
-        cut = max(0.0, policy_cost(loop, taps[:length], weight) - claimed.cost)
-        checks.append(check(f"CVXPY, {length} tap{'s' * (length > 1)}", least, cut + solved, solved))
-        if cut <= solved:
+    taps, whole = policy_of(loop, claimed.controller, lengths[-1]), policy_quadratic(loop, weight, lengths[-1])
+    for length in lengths:
+        cut = policy_cost(loop, taps[:length], weight)
+        # Large taps that nearly cancel lie partly along axes too flat for the solver to see.
+        unseen = FLAT * length * size * np.sum(np.diag(whole.hessian)[: length * size] * taps[:length].ravel() ** 2)
+        above = float(max(0.0, cut - claimed.cost) + SOLVED * cut + unseen)
+        least = _least_cost(whole, loop, claimed.estimator, length)
+        checks.append(check(f"CVXPY, {length} tap{'s' * (length > 1)}", least, max(above, solved), solved))
+        if above <= 2 * solved:
             break
     else:  # no length is enough, but the cost is convex: it is least where added taps gain nothing
-        length = max(2, min(TAPS_ON_TOP, lengths[-1]))
-        least = next(_least_costs(Loop.of(plant, claimed.controller), weight, claimed.estimator, [length]))
+        loop, length = Loop.of(plant, claimed.controller), max(2, min(TAPS_ON_TOP, lengths[-1]))
+        least = _least_cost(policy_quadratic(loop, weight, length), loop, claimed.estimator, length)
         checks.append(check(f"CVXPY, {length} taps on top of LQG", least, solved))
     cost, tolerance = _simulated(*weighted_loop(plant, claimed.controller, weight), steps, seed)
     return [*checks, check(f"simulation, {steps:,} steps", cost, tolerance + exact)]
 
 
-def _least_costs(loop: Loop, weight: Array, estimator: str, lengths: list[int]) -> Iterator[float]:
-    """By CVXPY, for each length. In the predictor form the first tap is not free: it cancels the stabiliser's D."""
-    whole, first = policy_quadratic(loop, weight, lengths[-1]), -loop.youla.stabiliser.D.ravel()
+def _least_cost(whole: Quadratic, loop: Loop, estimator: str, length: int) -> float:
+    """By CVXPY, over the first taps. In the predictor form tap 0 is not free: it cancels the stabiliser's D."""
+    first = -loop.youla.stabiliser.D.ravel()
     fixed = first[: len(first) * (estimator == "predictor")]
-    origin = np.pad(fixed, (0, len(whole.linear) - len(fixed)))
-    for length in lengths:
-        free = slice(len(fixed), length * len(first))
-        cost = Quadratic(whole.value(origin), whole.gradient(origin)[free], whole.hessian[free, free])
-        cost = _uncoupled(cost)
-        yield solver_minimum(cost) if len(cost.linear) else cost.constant
+    origin, free = np.pad(fixed, (0, len(whole.linear) - len(fixed))), slice(len(fixed), length * len(first))
+    cost = _uncoupled(Quadratic(whole.value(origin), whole.gradient(origin)[free], whole.hessian[free, free]))
+    return solver_minimum(cost) if len(cost.linear) else cost.constant
 
 
 def _uncoupled(cost: Quadratic) -> Quadratic:

@@ -1,8 +1,8 @@
 """How far a loop is from instability: gain, phase and disk margins at the plant's input.
 
 Each is read from T, the stable map from a signal added to u back to u. A factor k on every input puts a pole on
-the unit circle where ``1 / (k - 1)`` is an eigenvalue of T there. python-control's own margins take one input, go
-through polynomials and do not check that the loop is stable.
+the unit circle where ``1 / (k - 1)`` is an eigenvalue of T there. python-control's own margins take one input, and can
+miss a crossing when the plant is unstable or sampled.
 """
 
 from __future__ import annotations

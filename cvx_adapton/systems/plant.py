@@ -171,7 +171,7 @@ def _noise(
     W: ArrayLike, S: ArrayLike | None, V: ArrayLike, G: Array | None, states: int, outputs: int
 ) -> tuple[Array, Array, Array]:
     """W, S and V of the noise that reaches the state and the output."""
-    sources, per, rows = (states, "state", "states") if G is None else (G.shape[1], "column of G", "columns of G")
+    sources, per, rows = (states, "state", "states") if G is None else (G.shape[1], "noise source", "noise sources")
     W, S, V = semidefinite_blocks(
         expanded(W, "W", sources, per),
         cross_term(S, "S", (sources, outputs), f"{rows} by outputs"),

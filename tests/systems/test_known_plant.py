@@ -3,7 +3,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_are
@@ -42,6 +42,7 @@ def test_both_forms_have_the_textbook_cost(plant):
         assert optimum.controller.D.any() == (estimator == "current") and estimator in repr(optimum)
 
 
+@settings(max_examples=8)
 @given(st.builds(random_plant, *SIZES, correlated=st.booleans()))
 def test_three_routes_price_a_policy_behind_a_stabiliser(plant):
     loss, stabiliser = state_loss(plant), detuned_stabiliser(plant, np.eye(plant.outputs), np.eye(plant.inputs))

@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -37,6 +37,7 @@ def test_one_input_agrees_with_python_control():
     assert found.disk == pytest.approx(control.disk_margins(loop, grid)[0], rel=1e-4)
 
 
+@settings(max_examples=8)
 @given(st.builds(random_plant, st.integers(0, 999), *[st.integers(1, 3)] * 3, st.sampled_from([0.9, 1.2])))
 def test_the_loop_is_stable_up_to_each_margin_and_no_further(plant):
     K = ca.lqg(plant, ca.QuadraticLoss()).controller

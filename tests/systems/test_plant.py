@@ -23,7 +23,7 @@ GOOD = {"A": [[0.5, 0], [0, 0.2]], "B": [[1], [1]], "C": [[1, 0]]}
         ({"V": np.eye(2)}, "1×1"),
         ({"S": [[5], [0]]}, "joint"),
         ({"G": [[1, 1]]}, "G needs one row per state"),
-        ({"G": [[1], [1]], "W": np.eye(2)}, "per column of G"),
+        ({"G": [[1], [1]], "W": np.eye(2)}, "per noise source"),
         ({"A": [[0.5, 0], [0, 1.25]]}, "not detectable: no output shows the mode at 1.25"),
         ({"A": [[-1, 0], [0, 0.5]], "B": [[0], [1]]}, "not stabilisable: no input reaches the mode at -1"),
         ({"A": [[0, 2], [-2, 0]], "B": [[0], [0]]}, "mode at 0 ± 2j"),
