@@ -33,7 +33,7 @@ from ..systems.ldc import LDC, fed_through, loop_matrices
 from ..systems.loop import Loop
 from ..systems.lqg import ESTIMATORS, LQG
 from ..systems.margins import loop_margins
-from ..systems.markov import STABLE_RADIUS, spectral_radius
+from ..systems.markov import STABLE_RADIUS, nonzero, spectral_radius
 from ..systems.plant import Plant
 
 LEAST_STEPS = 10_000  # a shorter simulation tells too little
@@ -63,7 +63,8 @@ def check_lqg(
         loss = _without_feedthrough(problem)
         optima = {"current": lqg(plant, loss), "predictor": lqg(plant, loss, "predictor")}
         optimum, radius = optima[estimator], spectral_radius(plant.A)
-        stable, damper = radius < STABLE_RADIUS, _stabiliser(plant, stated) if radius > LIGHTLY_DAMPED else None
+        stable = radius < STABLE_RADIUS
+        damper = _stabiliser(plant, stated, optimum) if radius > LIGHTLY_DAMPED else None
         stabiliser = None if stable else damper
         result: dict[str, Any] = {
             "format_version": 1,
@@ -106,11 +107,12 @@ def _without_feedthrough(problem: Problem) -> KnownLoss:
     return SignalLoss(true_signals.T @ weight @ true_signals)
 
 
-def _stabiliser(plant: Plant, loss: QuadraticLoss | StateLoss) -> LDC:
-    """The one that a run would get, or for a state cost that of unit weights."""
-    m, p = plant.outputs, plant.inputs
-    weights = None if isinstance(loss, StateLoss) else loss.lqg_weights(m, p)
-    return detuned_stabiliser(plant, *(weights or (np.eye(m), np.eye(p))))
+def _stabiliser(plant: Plant, loss: QuadraticLoss | StateLoss, optimum: LQG) -> LDC:
+    """The one that a run would get. A state cost has no output weight, so the optimum gives each channel its size."""
+    weights = None if isinstance(loss, StateLoss) else loss.lqg_weights(plant.outputs, plant.inputs)
+    Q = np.diag(nonzero(np.array(optimum.cost)) / nonzero(np.diag(optimum.kalman.Omega)))
+    R = loss_weight(plant, loss)[-plant.inputs :, -plant.inputs :] + plant.B.T @ optimum.P @ plant.B
+    return detuned_stabiliser(plant, *(weights or (Q, np.diag(nonzero(np.diag(R))))))
 
 
 def _score(plant: Plant, D: Array, loss: KnownLoss, own: LDC, optimum: LQG, allowed: float) -> dict[str, Any]:
