@@ -19,7 +19,7 @@ WINDOW = 100  # by default the fit covers the last two decades, where the warm-u
 LEAST_SPAN = 4  # over fewer than two doublings, all powers look alike
 STRICTER = 5  # the error rate is divided by this in tests that are made beside the interval's own
 
-_GRID = np.arange(-100, 201) / 100  # the exponents that are tried
+_GRID: Array = np.arange(-100, 201) / 100  # the exponents that are tried
 _SPACING = _GRID[1] - _GRID[0]
 _NUDGE = 1e-3  # of the exponent, for a derivative
 
@@ -157,14 +157,14 @@ def _judged(increments: _Increments, confidence: float) -> Growth:
 def _without_pull(increments: _Increments, best: int, confidence: float) -> tuple[float, float]:
     pull, margin = mean_and_margin(increments.along(_GRID + _NUDGE) - increments.along(_GRID - _NUDGE), confidence)
     refused = np.flatnonzero(np.abs(pull) > margin)
-    low, high = max(refused[refused < best], default=0), min(refused[refused > best], default=len(_GRID) - 1)
+    low, high = refused[refused < best].max(initial=0), refused[refused > best].min(initial=len(_GRID) - 1)
     return float(_GRID[low]), float(_GRID[high])
 
 
 def _jackknifed(increments: _Increments, confidence: float) -> tuple[float, float]:
     centre, margin = mean_and_margin(increments.exponents(), confidence)
     low, high = _GRID[centre - margin > _GRID], _GRID[centre + margin < _GRID]
-    return float(max(low, default=_GRID[0])), float(min(high, default=_GRID[-1]))
+    return float(low.max(initial=_GRID[0])), float(high.min(initial=_GRID[-1]))
 
 
 def _half_exponents(increments: _Increments) -> list[Array] | None:
@@ -181,7 +181,7 @@ def _verdict(low: float, high: float, increments: _Increments, confidence: float
     if halves := _half_exponents(increments):
         early, late = halves
         change, margin = mean_and_margin(late - early, _strict(confidence))
-        if abs(change) > max(margin, NEAR):
+        if abs(float(change)) > max(float(margin), NEAR):
             return f"one power does not fit: the exponent moves from {early.mean():.2f} to {late.mean():.2f}"
         straight = abs(change) + mean_and_margin(late - early, abs(2 * confidence - 1))[1] < BEND  # one-sided
     for name, rate in RATES.items():

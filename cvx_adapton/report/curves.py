@@ -46,11 +46,11 @@ def draw_regret(curve: Regret, ax: Axes | None = None) -> Axes:
 
 def draw_run(run: Run, ax: Axes | None = None) -> Axes:
     """The cost per step over ever longer stretches, beside that of no control on the same noise."""
-    axis, steps, idle = given_or_new(ax), len(run.cost), Idle(loop_of(run))
+    axis, steps, m = given_or_new(ax), len(run.cost), run.plant.outputs
     ends = np.unique(np.rint(np.geomspace(steps, min(steps, _FIRST_STRETCH), _STRETCHES)).astype(int))
     unaided = [
-        run.loss(*np.hsplit(idle(piece), [run.plant.outputs]), index * PIECE)
-        for index, piece in enumerate(pieces_of(run.nature)(steps))
+        run.loss(rows[:, :m], rows[:, m:], index * PIECE)
+        for index, rows in enumerate(map(Idle(loop_of(run)), pieces_of(run.nature)(steps)))
     ]
     for cost, label, style in (
         (run.cost, "this run", {"color": COLOURS[0]}),

@@ -28,7 +28,7 @@ Record = dict[str, Any]
 
 FIRST_ALGORITHM = 1  # its runs, and the tables made from them, do not record a version
 TRACEBACK_FRAMES = 4  # enough to get from the inside of NumPy back to the user's line
-_ONE_AT_A_TIME = threading.Lock()  # warning filters are process-wide, and threads would gain nothing
+_ONE_AT_A_TIME = threading.RLock()  # warning filters are process-wide, and threads would gain nothing
 
 
 @dataclass(frozen=True, eq=False)

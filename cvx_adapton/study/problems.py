@@ -21,7 +21,7 @@ from .jobs import Job
 from .recipes import Table, ldc_table, make_loss, sized
 from .sweeps import at_horizon
 
-PARTS = {"loss": Loss, "set": tuple, "noise": Noise}
+PARTS: dict[str, Any] = {"loss": Loss, "set": tuple, "noise": Noise}
 """With the type of each as an object. A set is a pair: the comparator's, and the learner's."""
 
 

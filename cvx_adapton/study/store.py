@@ -74,13 +74,13 @@ def _keep_tables(folder: Path, algorithm: int) -> str | None:
     """Copy tables and figures that another version of the algorithm made to a folder of their own, and say so."""
     try:
         made_by = int(json.loads((folder / MANIFEST).read_bytes())["algorithm_version"])
+    except FileNotFoundError:
+        return None
     except (OSError, ValueError, KeyError, TypeError):
         made_by = FIRST_ALGORITHM
     if made_by == algorithm:
         return None
     files = {path.name: path.read_bytes() for name in _MADE_FROM_RUNS for path in folder.glob(name) if path.is_file()}
-    if not files:
-        return None
     places = (folder / (f"algorithm-{made_by}" + f"-{copy}" * (copy > 1)) for copy in count(1))
     place = next(place for place in places if not place.exists())
     for name, content in files.items():
