@@ -12,7 +12,7 @@ from .common import Whole, given, json_option, show
 @click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.option("--inputs", metavar="COLS", required=True, help="Columns by name or by number from 0, with commas.")
 @click.option("--outputs", metavar="COLS", required=True, help="The same for the outputs.")
-@click.option("--order", type=Whole(), help="Number of states.  [default: chosen from the data]")
+@click.option("--order", type=Whole(), help="States, with dead time's.  [default: chosen from the data]")
 @click.option("--lags", type=Whole(), help="Past steps in the regression.  [default: chosen from the data]")
 @click.option("--method", type=click.Choice(["pbsid", "sysid", "open-loop"]), default="pbsid", help="Realisation.")
 @click.option("--feedthrough", is_flag=True, help="Estimate D. Do not use it on data taken under feedback.")
@@ -22,8 +22,11 @@ from .common import Whole, given, json_option, show
 @click.option("--dt", type=float, help="Sample time.  [default: from the time column, or 1]")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark.  [default: detected]")
 @click.option("--encoding", help="Text encoding.  [default: detected]")
-@click.option("--out", type=click.Path(path_type=Path), help="Write a plant file for run and lqg.")
-@click.option("--plot", type=click.Path(path_type=Path), help="Write the validation plot.  [default: beside --out]")
+@click.option("--sheet", help="The sheet of a workbook, by name or by number from 0.  [default: detected]")
+@click.option("--out", type=click.Path(path_type=Path), help="Write a plant file: .json, .toml, .npz or .mat.")
+@click.option(
+    "--plot", type=click.Path(path_type=Path), help="Write the figure: .png, .pdf or .svg.  [default: beside --out]"
+)
 @json_option
 def identify(
     logs: tuple[Path, ...],
@@ -37,7 +40,7 @@ def identify(
     """Fit a plant to measured logs, each one experiment, and validate it."""
     from ..workflows.identify import identify_logs
 
-    reading = {name: options.pop(name) for name in ("inputs", "outputs", "time", "decimal", "encoding")}
+    reading = {name: options.pop(name) for name in ("inputs", "outputs", "time", "decimal", "encoding", "sheet")}
     result, text, refusal = identify_logs(logs, reading, given(**options), holdout, convert, out, plot)
     show(result, text, as_json)
     if refusal:

@@ -1,5 +1,7 @@
 """The paper's confidence ellipsoid for the regression, and plain-word checks of the excitation."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +10,12 @@ from numpy.typing import ArrayLike
 from .._checks import Array, numbers, positive
 from .._errors import InputError
 from .regression import Moments, Regression
+
+_FLOOR = 1e-11  # above the round-off in the sums, so that a singular covariance has a Cholesky factor
+_PREDICTABLE = 1e-6  # an unexplained share of an input that is no more than its rounding
+_FRESH = 1e-5  # and one that clearly is more
+_SINE_LAGS = 3  # that predict a sine with an offset exactly
+_FEW_CHANGES = 10  # of an input's own size, in the whole log
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +38,19 @@ class Ellipsoid:
         return bool(np.sum((error @ self.V) * error) <= self.beta)
 
 
+def checked_confidence(confidence: float) -> float:
+    if not 0 < positive(confidence, "confidence") < 1:
+        raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
+    return float(confidence)
+
+
 def ellipsoid(regression: Regression, confidence: float, norm_bound: float | None) -> Ellipsoid:
     """The self-normalised bound, with ``λ = 1`` on channels scaled to unit mean square.
 
     ``√β = √(2 m ‖Ω‖ log(m √(det V / det λ) / δ)) + √λ S``. The factor 2, and the m inside the logarithm, are
     what the vector bound of Abbasi-Yadkori et al. (2011) gives over m outputs; the paper's statement has neither.
     """
-    if not 0 < positive(confidence, "confidence") < 1:
-        raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
+    confidence = checked_confidence(confidence)
     moments, m = regression.moments, regression.moments.outputs
     index = np.arange(len(moments.gram)).reshape(-1, moments.channels)
     used = np.r_[index[1:, :m].ravel(), index[1:, m:].ravel(), index[0, m:] if regression.feedthrough else index[0, :0]]
@@ -60,16 +73,16 @@ def weak_excitation(moments: Moments, feedthrough: bool) -> str | None:
         """The least share of any combination of the inputs that ``given`` does not predict."""
         order = np.r_[given, now].astype(int)
         covariance = moments.covariance[np.ix_(order, order)]
-        rest = np.linalg.cholesky(covariance + 1e-11 * np.eye(len(order)))[-len(now) :, -len(now) :]
+        rest = np.linalg.cholesky(covariance + _FLOOR * np.eye(len(order)))[-len(now) :, -len(now) :]
         return float(np.linalg.eigvalsh(rest @ rest.T)[0])
 
-    if unexplained(past[:0]) < 1e-6:
+    if unexplained(past[:0]) < _PREDICTABLE:
         return "the inputs move together, so their effects cannot be told apart. Vary each on its own."
-    if unexplained(index[1:4, m:].ravel()) < 1e-6:
+    if unexplained(index[1 : _SINE_LAGS + 1, m:].ravel()) < _PREDICTABLE:
         return "an input is a single sine, a ramp or nearly constant. Use a richer one, such as random steps."
-    if unexplained(past) > 1e-5 > unexplained(np.r_[index[0, :m], index[1:].ravel()]) / unexplained(past):
+    if unexplained(past) > _FRESH > unexplained(np.r_[index[0, :m], index[1:].ravel()]) / unexplained(past):
         cause = "or the plant has feedthrough and no noise" if feedthrough else "as under pure feedback"
         return f"the input is a fixed function of the outputs, {cause}. Add dither to it."
-    if unexplained(past) * moments.count < 10 and unexplained(past) > 1e-5:
+    if unexplained(past) * moments.count < _FEW_CHANGES and unexplained(past) > _FRESH:
         return "an input changes only a few times, or only slowly, so fast dynamics hardly show. Add quick changes."
     return None

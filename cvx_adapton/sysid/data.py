@@ -12,7 +12,10 @@ from ..systems.signals import windows
 from .regression import Moments, RunningMoments
 
 Experiment = tuple[Array, Array]
-_STRETCH = 65_536
+STRETCH = 32_768  # rows handled at once, which bounds the memory
+_SHORT_RUN = 4  # times the lags: up to here a plain product of the windows is quicker than running sums
+_ABSURD = 1e100  # squares of larger values overflow when they are summed
+_ROUND_OFF = 1e-14  # a channel that varies by a smaller share of its size is constant
 
 
 def as_experiments(y: Any, u: Any) -> list[Experiment]:
@@ -37,6 +40,8 @@ def _signals(value: Any, name: str) -> list[Array]:
     several = hasattr(first, "__len__") and (np.ndim(first[:1]) == 2 or len(first) > _limits.CHANNELS)  # type: ignore
     signals = []
     for part in value if several else [value]:
+        if hasattr(part, "to_numpy"):
+            part = _from_pandas(part, name)
         plain = isinstance(part, np.ndarray) and part.dtype.kind == "f" and not np.ma.isMaskedArray(part)
         if np.ma.isMaskedArray(part):
             part = np.ma.filled(part.astype(float), np.nan)
@@ -55,15 +60,25 @@ def _signals(value: Any, name: str) -> list[Array]:
     return signals
 
 
+def _from_pandas(table: Any, name: str) -> Array:
+    """The values of a series or frame, with every kind of missing value as NaN."""
+    if any(kind.kind not in "biufO" for kind in (table.dtypes if table.ndim == 2 else [table.dtype])):
+        raise InputError(f"{name} has a column that does not hold real numbers, such as dates. Leave it out.")
+    try:
+        return table.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} has a column of text but must hold real numbers. Leave it out.") from None
+
+
 def stretches(experiment: Experiment) -> Iterator[Array]:
     """Rows ``(y, u)``, a bounded number at a time."""
     y, u = experiment
-    for first in range(0, len(y), _STRETCH):
-        yield np.hstack([y[first : first + _STRETCH], u[first : first + _STRETCH]], dtype=float)
+    for first in range(0, len(y), STRETCH):
+        yield np.hstack([y[first : first + STRETCH], u[first : first + STRETCH]], dtype=float)
 
 
-def channel_means(experiments: list[Experiment]) -> Array:
-    """The mean of each channel, gaps left out. A channel that carries no information is refused."""
+def centre_and_scale(experiments: list[Experiment], centred: bool) -> tuple[Array, Array]:
+    """Each channel's mean (zero unless ``centred``) and its spread about that. One that is constant is refused."""
     m, p = (signal.shape[1] for signal in experiments[0])
     total, seen, low, high = np.zeros(m + p), np.zeros(m + p), np.full(m + p, np.inf), np.full(m + p, -np.inf)
     for experiment in experiments:
@@ -75,13 +90,14 @@ def channel_means(experiments: list[Experiment]) -> Array:
         name = f"Output {channel}" if channel < m else f"Input {channel - m}"
         if not seen[channel]:
             raise InputError(f"{name} has no values. Leave it out.")
-        if max(-low[channel], high[channel]) > 1e100:
+        if max(-low[channel], high[channel]) > _ABSURD:
             raise InputError(f"{name} has an infinite or absurdly large value. Mark gaps with NaN.")
-        if high[channel] - low[channel] <= 1e-14 * abs(high[channel]):
+        if high[channel] - low[channel] <= _ROUND_OFF * abs(high[channel]):
             raise InputError(
                 f"{name} is constant (at {high[channel]:g}), so it excites and shows nothing. Leave it out, or vary it."
             )
-    return total / seen
+    mean, parts = total / seen * centred, (rows for experiment in experiments for rows in stretches(experiment))
+    return mean, np.sqrt(sum(np.nansum((rows - mean).T.copy() ** 2, axis=1) for rows in parts) / seen)
 
 
 def usable_windows(experiments: list[Experiment], most_lags: int) -> Array:
@@ -97,11 +113,14 @@ def usable_windows(experiments: list[Experiment], most_lags: int) -> Array:
     return np.cumsum(runs[::-1])[::-1]
 
 
-def sum_moments(experiments: list[Experiment], offset: Array, lags: int) -> Moments:
-    """The sums over every window that lies within one experiment and touches no gap."""
+def sum_moments(experiments: list[Experiment], offset: Array, lags: int, *, centred: bool = False) -> Moments:
+    """The sums over every window that lies within one experiment and touches no gap.
+
+    If ``centred``, they are taken about the mean window, which gives any regression on them a constant term.
+    """
     m, p = (signal.shape[1] for signal in experiments[0])
     size = (lags + 1) * (m + p)
-    gram, total = np.zeros((size, size)), 0
+    gram, linear, total = np.zeros((size, size)), np.zeros(size), 0
     for experiment in experiments:
         before = np.zeros((0, m + p))
         for rows in stretches(experiment):
@@ -111,11 +130,13 @@ def sum_moments(experiments: list[Experiment], offset: Array, lags: int) -> Mome
             for gap in np.flatnonzero(np.diff(edges) > lags + 1):
                 run = rows[edges[gap] + 1 : edges[gap + 1]]
                 total += len(run) - lags
-                if len(run) < 8 * lags:
+                swapped = np.vstack([np.zeros(m + p), run[:lags][::-1] - run[-lags:][::-1]])
+                linear += (np.ones(len(run) - lags) @ run[lags:] + np.cumsum(swapped, axis=0)).ravel()
+                if len(run) < _SHORT_RUN * lags:
                     block = windows(run, lags + 1).reshape(-1, size)
                     gram += block.T @ block
                 else:
                     sums = RunningMoments(m, p, lags)
                     sums.add(run)
                     gram += sums.moments(lags).gram
-    return Moments(gram, total, m, p)
+    return Moments(gram - np.outer(linear, linear * centred / max(total, 1)), total, m, p)

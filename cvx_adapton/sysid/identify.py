@@ -1,101 +1,33 @@
 """A state-space model from measured outputs and inputs."""
 
+from __future__ import annotations
+
 import warnings
-from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .. import _limits
-from .._checks import Array, choice, count, positive
+from .._checks import choice, count, positive
 from .._errors import AdaptOnWarning, InputError
-from ..systems.markov import impulse_response, spectral_radius
-from ..systems.plant import Plant
-from .confidence import Ellipsoid, ellipsoid, weak_excitation
-from .data import as_experiments, channel_means, sum_moments, usable_windows
-from .open_loop import open_loop_model
+from .._threads import one_thread
+from ..systems.markov import spectral_radius
+from . import notes
+from .confidence import weak_excitation
+from .data import Experiment, as_experiments, centre_and_scale
+from .dead_time import with_delays
+from .fitting import SEARCHED_ROWS, Fitted, most_likely, operating_point
+from .likelihood import Estimate, first_guess, settled
+from .model import IdentifiedModel
+from .outliers import Cleaned, clean, without
+from .predictor import Predictor
 from .realisation import REALISATIONS, Innovations
-from .regression import Moments, Regression
-from .selection import fewest_lags, fit_model
-from .validation import Validation, validate
+from .records import Records, unbroken
+from .residuals import residual_tests
+from .subspace import Subspace
+from .uncertainty import Uncertainty
 
 METHODS = (*REALISATIONS, "open-loop")
-_MOST_LAGS = 40
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class IdentifiedModel(Innovations):
-    """``x[t+1] = A x + B u + F e``, ``y = C x + D u + e``, for y and u less their offsets."""
-
-    dt: float
-    method: str
-    lags: int
-    singular_values: Array
-    y_offset: Array
-    u_offset: Array
-    windows: int
-    """The windows that were fitted."""
-    dropped_windows: int
-    """The windows left out because they touch a gap."""
-    excitation: float
-    """``σ_min(Σ φφᵀ) / T`` for the regressor φ, in the data's units."""
-    warnings: tuple[str, ...]
-    _regression: Regression
-
-    @property
-    def order(self) -> int:
-        return len(self.A)
-
-    def markov(self, length: int) -> Array:
-        """``D, CB, CAB, ...``, as ``(length, outputs, inputs)``."""
-        return impulse_response(self.A, self.B, self.C, self.D, count(length, "length", most=10**7))
-
-    def ellipsoid(self, confidence: float = 0.95, *, norm_bound: float | None = None) -> Ellipsoid:
-        """The paper's confidence set for the regression's coefficients.
-
-        ``norm_bound`` bounds their Frobenius norm; by default twice the estimate's stands in for it.
-        """
-        return ellipsoid(self._regression, confidence, norm_bound)
-
-    def validate(self, *, y: Any, u: Any) -> Validation:
-        """One-step prediction and free simulation of one held-out record, each from its own best initial state."""
-        experiments = as_experiments(y, u)
-        if len(experiments) > 1 or [signal.shape[1] for signal in experiments[0]] != list(self.D.shape):
-            raise InputError(f"validate takes one record with {len(self.D)} outputs and {self.D.shape[1]} inputs.")
-        return validate(self, *experiments[0], np.r_[self.y_offset, self.u_offset])
-
-    def to_plant(self, *, feedthrough: str = "refuse") -> Plant:
-        """The plant with the identified noise: ``W = F Ω Fᵀ``, ``V = Ω``, ``S = F Ω``.
-
-        A plant has no feedthrough, so a model with one needs a conversion: ``"delay"`` makes every input act
-        one step later, with one more state per input, and ``"drop"`` leaves D out.
-        """
-        conversion, (m, p) = choice(feedthrough, "conversion", ["refuse", "delay", "drop"]), self.D.shape
-        if spectral_radius(self.A) >= 1:
-            raise InputError(f"{_unstable(self.A)} It cannot be used as a plant.")
-        if not self.D.any() or conversion == "drop":
-            return self.as_plant(self.dt)
-        if conversion == "refuse":
-            raise InputError(
-                "The model has feedthrough, but a plant's input is chosen after its output is seen. Identify "
-                'without feedthrough, or pass feedthrough="delay" (inputs act a step later) or "drop".'
-            )
-        A = block_diag(self.A, np.zeros((p, p)))
-        A[:-p, -p:] = self.B
-        B, C, F = np.eye(len(A))[:, -p:], np.hstack([self.C, self.D]), np.vstack([self.F, np.zeros((p, m))])
-        return Innovations(A, B, C, 0 * self.D, F, self.Omega).as_plant(self.dt)
-
-    def __repr__(self) -> str:
-        return f"IdentifiedModel(order={self.order}, lags={self.lags}, method={self.method!r})"
-
-
-def _unstable(A: Array) -> str:
-    return (
-        f"The estimate is unstable (spectral radius {spectral_radius(A):.4f}). "
-        "If the plant is stable, try another order, remove a drift or record more data."
-    )
 
 
 def identify(
@@ -109,83 +41,105 @@ def identify(
     remove_offsets: bool = True,
     dt: float = 1.0,
 ) -> IdentifiedModel:
-    """Fit a state-space model, in open or closed loop.
+    """Fit a state-space model, in open or closed loop, with its dead times and without the data's outliers.
 
     Parameters
     ----------
     y, u
-        ``(T, outputs)`` and ``(T, inputs)``, or lists of them for several experiments. NaN marks a gap.
+        ``(T, outputs)`` and ``(T, inputs)`` as arrays, series or frames, or lists of them for several experiments.
+        NaN marks a gap.
     order, lags
-        The number of states and the regression's past steps; chosen from the data by default.
+        The number of states, those that hold dead time included, and the regression's past steps. Both are chosen
+        from the data by default.
     feedthrough
         Estimate D. Under feedback from ``y[t]`` to ``u[t]`` this biases the whole model.
     method
-        ``"pbsid"`` (predictor-based state sequence), ``"sysid"`` (the paper's), or ``"open-loop"``
-        (least-squares Markov parameters and Ho-Kalman), which feedback biases.
+        ``"pbsid"`` (predictor-based state sequence, refined by the likelihood), ``"sysid"`` (the paper's), or
+        ``"open-loop"`` (least-squares Markov parameters and Ho-Kalman), which feedback biases.
     remove_offsets
-        Subtract each channel's mean, and remember it.
+        Estimate the operating point with the model. Otherwise the plant rests at zero.
     """
     method, dt = choice(method, "method", METHODS), positive(dt, "dt")
     experiments = as_experiments(y, u)
-    m, p = (signal.shape[1] for signal in experiments[0])
     order = None if order is None else count(order, "order", most=_limits.STATES)
     lags = None if lags is None else count(lags, "lags")
-    needed = lags or fewest_lags(order or 1, min(m, p) if method == "open-loop" else m, method)
-    limit = _limits.REGRESSORS // (m + p)
-    count(needed, "The number of lags" if lags else f"The number of lags that order {order} needs", most=limit)
-    offset = channel_means(experiments) * bool(remove_offsets)
 
-    usable = usable_windows(experiments, lags or min(limit, max(_MOST_LAGS, 2 * (order or 0) + 1)))
-    unknowns = np.arange(len(usable)) * (m + p) + p + m
-    if usable[needed] <= unknowns[needed] + 1:
-        raise InputError(
-            f"Too few rows for {f'order {order}' if order else 'a model'}: {needed} lags need over "
-            f"{unknowns[needed] + 1} windows of {needed + 1} rows without a gap, and there are "
-            f"{usable[needed]:.0f}. Give more data, or lower the order."
-        )
-    # More lags are tried only while they leave four windows per unknown, and gaps spare a tenth of the data.
-    affordable = (usable >= 4 * unknowns) & (usable >= usable[0] / 10)
-    most = max(needed, int(affordable.sum()) - 1)
+    def fit(kept: list[Experiment]) -> tuple[Records, Fitted]:
+        centre, scale = centre_and_scale(kept, bool(remove_offsets))
+        data = Records(unbroken(kept), centre, scale, bool(feedthrough), bool(remove_offsets))
+        Subspace(data.filled() or kept, data, order, lags, method)  # refuses too few rows before any work
+        if method != "pbsid":  # the likelihood then only finds outliers and intervals
+            return data, most_likely(data.excerpt(SEARCHED_ROWS // 2), order, None)
+        return data, most_likely(data, order, lags)
 
-    @cache
-    def moments_of(length: int) -> Moments:
-        return sum_moments(experiments, offset, length)
-
-    if method == "open-loop":
-        fit = fit_model(moments_of, most, order=order, feedthrough=feedthrough, filtered=True)
-        if most < 2 * -(-len(fit.model.A) // min(m, p)) and order:
-            raise InputError(f"Order {order} needs more than {most} lags with this method. Raise the lags.")
-        used = moments_of(lags or most)
-        model, values = open_loop_model(used, min(len(fit.model.A), max(1, used.lags // 2 * min(m, p))), feedthrough)
-    else:
-        fit = fit_model(
-            moments_of,
-            most,
-            method=method,
-            order=order,
-            lags=lags,
-            feedthrough=feedthrough,
-            prefer_stable=True,
-            filtered=True,
-        )
-        model, values, used = fit.model, fit.singular_values, fit.regression.moments
-
-    reason = weak_excitation(moments_of(most), feedthrough)
-    notes = [f"Weak excitation: {reason}"] * bool(reason) + [_unstable(model.A)] * (spectral_radius(model.A) >= 1)
-    for note in notes:
+    with one_thread():
+        cleaned = clean(experiments, fit)
+        model = _described(without(experiments, cleaned.left_out), cleaned, order, lags, method, dt)
+    for note in model.warnings:
         warnings.warn(note, AdaptOnWarning, stacklevel=2)
-    possible = sum(max(0, len(outputs) - used.lags) for outputs, _ in experiments)
+    return model
+
+
+def _described(
+    experiments: list[Experiment], cleaned: Cleaned, order: int | None, lags: int | None, method: str, dt: float
+) -> IdentifiedModel:
+    """The method's model, with all that is known about it. The intervals are the likelihood's, whatever the method."""
+    data, fitted, m = cleaned.data, cleaned.fitted, cleaned.data.outputs
+    subspace, whole = _regression(experiments, data, order, lags, method)
+    (realised, values, used), widest = subspace.realised(), subspace.moments(subspace.most_lags)
+    estimate, tests = fitted.estimate, fitted.tests
+    uncertainty, delays, unheld = Uncertainty.of(estimate, fitted.delays), fitted.delays, fitted.unheld_delays
+    if method == "pbsid":
+        model = with_delays(estimate.predictor.model.rescaled(data.scale), delays)
+    else:
+        estimate, model = _with_offsets(realised, data), realised
+        delays, unheld = 0 * delays, unheld + delays * (delays.sum() >= len(realised.A))
+        tests = residual_tests(estimate) if np.isfinite(estimate.deviance) else tests
+    known, reason = uncertainty.known_gains(data.rows), weak_excitation(widest, data.feedthrough)
+    outliers, large, point = tuple(sorted(cleaned.left_out)), uncertainty.deviations is None, operating_point(estimate)
+    said = [
+        outliers and notes.outliers(outliers, notes.by_index(m, len(experiments))),
+        reason and f"Weak excitation: {reason}",
+        unheld.any() and notes.unheld_dead_time(unheld, method),
+        spectral_radius(model.A) >= 1 and notes.instability(model.A),
+        method == "pbsid" and fitted.rival_is_unstable and notes.OUSTED,
+        notes.TOO_LARGE if large else not known.all() and notes.unknown_gains(known, widest),
+    ]
     return IdentifiedModel(
         **vars(model),
         dt=dt,
         method=method,
         lags=used.lags,
         singular_values=values,
-        y_offset=offset[:m],
-        u_offset=offset[m:],
+        y_offset=point[:m],
+        u_offset=point[m:],
         windows=used.count,
-        dropped_windows=possible - used.count,
-        excitation=fit.regression.moments.excitation(),
-        warnings=tuple(notes),
-        _regression=fit.regression,
+        dropped_windows=sum(max(0, len(outputs) - used.lags) for outputs, _ in experiments) - used.count,
+        excitation=subspace.fit.regression.moments.excitation(),
+        warnings=tuple(note for note in said if isinstance(note, str)),
+        delays=delays,
+        outliers=outliers,
+        residual_tests=tests,
+        gain_known=known,
+        _regression=subspace.fit.regression if whole else None,
+        _uncertainty=uncertainty,
     )
+
+
+def _regression(
+    experiments: list[Experiment], data: Records, order: int | None, lags: int | None, method: str
+) -> tuple[Subspace, bool]:
+    """The regression, and whether it is on whole windows. Only the likelihood can mend one on interpolated gaps."""
+    try:
+        return Subspace(experiments, data, order, lags, method), True
+    except InputError as error:
+        if method != "pbsid":
+            raise InputError(f"{error} The default method can use the samples between gaps.") from None
+        return Subspace.filled(data, order, lags), False
+
+
+def _with_offsets(model: Innovations, data: Records) -> Estimate:
+    """The model as it is, with its most likely offsets and initial states."""
+    guess = first_guess(Predictor.of(model.rescaled(1 / data.scale)), data.excerpt(SEARCHED_ROWS), bool(model.F.any()))
+    found = settled(guess, inputs=False)
+    return found if np.isfinite(found.deviance) else guess

@@ -9,8 +9,12 @@ from .._errors import InputError
 from ..systems.markov import impulse_response
 from ..systems.signals import Filter
 from .realisation import Innovations
+from .records import breaks, runs
 
 _START = 2_000  # rows from which the initial state is estimated
+_MOST_GROWTH = 1e8  # of an unstable free response, beyond which its rows would drown the others
+_UNSEEN = 1e-10  # a direction of the state that shows this much less than another is left at zero
+_ROWS_PER_STATE = 20  # that must follow a break for the state to be estimated again
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,32 +47,44 @@ def _fit(y: Array, predicted: Array) -> Array:
 def _initial_state(A: Array, C: Array, error: Array, spread: Array) -> Array:
     """The state whose free response best explains ``error``, the outputs less the response from rest."""
     with np.errstate(all="ignore"):
-        free = impulse_response(A, np.eye(len(A)), C / spread[:, None], 0.0, len(error) + 1)[1:]
-        usable = np.isfinite(error) & (np.abs(free).max(axis=2) < 1e8 * np.abs(free[0]).max())
-    return np.linalg.lstsq(free[usable], (error / spread)[usable], rcond=1e-10)[0]
+        free = impulse_response(A.T, C.T / spread, np.eye(len(A)), 0.0, len(error) + 1)[1:].swapaxes(1, 2)
+        usable = np.isfinite(error) & (np.abs(free).max(axis=2) < _MOST_GROWTH * np.abs(free[0]).max())
+    return np.linalg.lstsq(free[usable], (error / spread)[usable], rcond=_UNSEEN)[0]
 
 
 def validate(model: Innovations, y: Array, u: Array, offset: Array) -> Validation:
-    """A missing input is held at its last value, and a missing output is neither scored nor used."""
-    m, (A, B, C, D, F) = y.shape[1], (model.A, model.B, model.C, model.D, model.F)
+    """A missing input is held at its last value, and a missing output is neither scored nor used.
+
+    After a break in the log the state is estimated afresh, if enough rows follow that this cannot flatter the model.
+    """
+    m, n = y.shape[1], len(model.A)
     spread = np.array([np.std(column[~np.isnan(column)]) if (~np.isnan(column)).any() else 0.0 for column in y.T])
-    if len(y) <= 2 * len(A) or not (spread > 0).all():
-        raise InputError(f"Validation needs over {2 * len(A)} rows in which every output varies. Hold out more data.")
+    if len(y) <= 2 * n or not (spread > 0).all():
+        raise InputError(f"Validation needs over {2 * n} rows in which every output varies. Hold out more data.")
     latest = np.maximum.accumulate(np.where(np.isnan(u), 0, np.arange(len(u))[:, None]))
     outputs, inputs = y - offset[:m], np.nan_to_num(np.take_along_axis(u, latest, 0) - offset[m:])
-    head = slice(_START)
-    start = _initial_state(A, C, outputs[head] - Filter(A, B, C, D)(inputs[head]), spread)
-    simulation = Filter(A, B, C, D, start)(inputs)
+    cuts = [start for start, end in runs(~breaks(y, u)) if start and end - start > _ROWS_PER_STATE * n]
+    parts = [
+        _predicted(model, *part, spread) for part in zip(np.split(outputs, cuts), np.split(inputs, cuts), strict=True)
+    ]
+    return Validation(y, *(np.vstack(series) + offset[:m] for series in zip(*parts, strict=True)))
 
-    both, gaps = np.hstack([outputs, inputs]), np.flatnonzero(np.isnan(y).any(axis=1))
+
+def _predicted(model: Innovations, y: Array, u: Array, spread: Array) -> tuple[Array, Array]:
+    """One step ahead, and by free simulation."""
+    m, (A, B, C, D, F) = y.shape[1], (model.A, model.B, model.C, model.D, model.F)
+    start = _initial_state(A, C, y[:_START] - Filter(A, B, C, D)(u[:_START]), spread)
+    simulation = Filter(A, B, C, D, start)(u)
+
+    both, gaps = np.hstack([y, u]), np.flatnonzero(np.isnan(y).any(axis=1))
     predictor = (A - F @ C, np.hstack([F, B - F @ D]), C, np.hstack([np.zeros((m, m)), D]))
-    head = slice(min([_START, *gaps[:1]]))
+    head = slice(min([_START, len(y), *gaps[:1]]))
     if head.stop > len(A):
-        start = _initial_state(predictor[0], C, outputs[head] - Filter(*predictor)(both[head]), spread)
-    predict, one_step, done = Filter(*predictor, start), np.empty_like(outputs), 0
+        start = _initial_state(predictor[0], C, y[head] - Filter(*predictor)(both[head]), spread)
+    predict, one_step, done = Filter(*predictor, start), np.empty_like(y), 0
     for gap in gaps.tolist():
         one_step[done:gap] = predict(both[done:gap])
-        both[gap, :m] = np.where(np.isnan(y[gap]), C @ predict.state + D @ inputs[gap], outputs[gap])
+        both[gap, :m] = np.where(np.isnan(y[gap]), C @ predict.state + D @ u[gap], y[gap])
         done = gap
     one_step[done:] = predict(both[done:])
-    return Validation(y, one_step + offset[:m], simulation + offset[:m])
+    return one_step, simulation

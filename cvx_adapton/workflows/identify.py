@@ -7,35 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import Array
 from .._errors import AdaptOnWarning, InputError
 from ..files.atomic import write_bytes
 from ..files.logs import Log, read_log
 from ..files.plants import matrices_of, save_plant
-from ..report.models import model_figure, quality
+from ..report.model_text import findings, quality, verdict
+from ..report.models import model_figure
 from ..report.style import rendered
-from ..report.tables import number, printable, text_table
+from ..report.tables import number, printable
 from ..study.recipes import Table
+from ..sysid import notes
 from ..sysid.identify import identify
+from ..sysid.model import IdentifiedModel
+from ..sysid.outliers import without
 from ..sysid.validation import Validation
 from ..systems.markov import spectral_radius
 
-_ADVICE = {
-    "good": "",
-    "fair": " Check the plot before relying on it.",
-    "poor": " Its free simulation misses the held-out data. Unless noise dominates the outputs, do not rely on it:"
-    " record a longer log with more changes of the inputs.",
-}
 _CONVERSIONS = {"delay": "every input acts one step later, which adds a state per input", "drop": "D is left out"}
-
-
-def _held_out(logs: list[Log], share: float, options: Table) -> Validation:
-    """Fit without the end of the last log, and predict that end."""
-    y, u = [log.y for log in logs], [log.u for log in logs]
-    cut = round(len(y[-1]) * (1 - share))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AdaptOnWarning)  # the final model's warnings are the ones to show
-        trial = identify(y=[*y[:-1], y[-1][:cut]], u=[*u[:-1], u[-1][:cut]], **options)
-    return trial.validate(y=y[-1][cut:], u=u[-1][cut:])
+_PLANT_SUFFIXES = ("", ".json", ".toml", ".npz", ".mat")
+_PLOT_KINDS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
+_SAME_RATE = 1.02  # sample times within this ratio differ only by their clocks
+_VALUES_BEYOND = 5  # singular values that are printed after those kept
 
 
 def identify_logs(
@@ -54,65 +47,116 @@ def identify_logs(
             "Add --convert delay (inputs act a step later) or --convert drop, or leave --feedthrough out."
         )
     plot = plot or (out and out.with_suffix(".png"))
-    if {path.resolve() for path in paths} & {path.resolve() for path in (out, plot) if path} or (out and out == plot):
-        raise InputError("An output would overwrite a log or the other output. Choose another name.")
+    _check_outputs(paths, out, plot)
     logs = [read_log(path, **reading) for path in paths]
-    times = [log.dt for log in logs if log.dt]
-    if times and max(times) > 1.02 * min(times):
-        raise InputError(f"The logs have different sample times, {times}. Resample them to one.")
-    options = {"dt": times[0] if times else 1.0, **options}
-    model = identify(y=[log.y for log in logs], u=[log.u for log in logs], **options)
-    outputs, inputs, rows = logs[0].outputs, logs[0].inputs, sum(len(log.y) for log in logs)
-
-    facts = {
-        name: getattr(model, name)
-        for name in ("method", "order", "lags", "dt", "windows", "dropped_windows", "excitation", "warnings")
-    }
-    facts |= matrices_of(model, ["y_offset", "u_offset", "singular_values"]) | {
-        "spectral_radius": spectral_radius(model.A)
-    }
-    values = [number(value, 3) for value in model.singular_values[: model.order + 5]]
-    lines = [
-        printable(f"{rows:,} rows, dt {model.dt:g}; inputs {', '.join(inputs)}; outputs {', '.join(outputs)}"),
-        f"Model: order {model.order}, {model.lags} lags, method {model.method}, "
-        f"spectral radius {facts['spectral_radius']:.4f}",
-        f"Singular values: {'  '.join(values[: model.order])}  |  {'  '.join(values[model.order :])}",
-        f"Windows: {model.windows:,} used, {model.dropped_windows:,} left out at gaps. "
-        f"Excitation level {number(model.excitation, 3)}",
-        f"Offsets: outputs {model.y_offset.round(5).tolist()}, inputs {model.u_offset.round(5).tolist()}",
-        "",
-    ]
-    validation, facts["quality"] = None, "not validated"
+    options = {"dt": _sample_time(logs), **options}
+    model = _quietly([log.y for log in logs], [log.u for log in logs], options)
+    outputs, inputs, facts = logs[0].outputs, logs[0].inputs, _facts(model, logs, paths)
+    for note in facts["warnings"]:
+        warnings.warn(note, AdaptOnWarning, stacklevel=2)
+    lines, validation = [*_description(model, logs), "", findings(model, outputs, inputs), ""], None
     try:
-        validation = _held_out(logs, holdout, options | {"order": model.order}) if holdout else None
+        validation = _held_out(model, logs, holdout, options) if holdout else None
     except InputError as error:
         lines.append(f"The model could not be validated, so treat it as poor. With the end held out: {error}")
     if validation:
         fits = {"one_step_fit": validation.one_step_fit, "simulation_fit": validation.simulation_fit}
-        facts |= {name: [it if np.isfinite(it) else None for it in fit.tolist()] for name, fit in fits.items()}
-        facts["quality"] = quality(validation)
-        table = [[name, *(number(fit[k], 3) for fit in fits.values())] for k, name in enumerate(outputs)]
-        lines.append(f"Fit (100 is perfect) on the last {len(validation.y):,} rows, of this order fitted without them:")
-        lines += [text_table(["output", "one-step prediction", "free simulation"], table), ""]
-        lines.append(f"The model is {facts['quality']}.{_ADVICE[facts['quality']]}")
+        facts |= {name: _finite(fit) for name, fit in fits.items()} | {"quality": quality(model, validation)}
+        lines += verdict(model, validation, outputs)
     if plot:
-        write_bytes(plot, rendered(model_figure(model, validation, outputs), "pdf" if plot.suffix == ".pdf" else "png"))
+        write_bytes(plot, rendered(model_figure(model, validation, outputs, inputs), _plot_kind(plot)))
         lines.append(f"Wrote the plot to {plot}.")
     refusal, facts["conversion"] = None, conversion if model.D.any() else None
     if out:
         try:
-            save_plant(
-                model.to_plant(feedthrough=conversion or "refuse"),
-                out,
-                inputs=inputs,
-                outputs=outputs,
-                identification=facts,
-            )
+            plant = model.to_plant(feedthrough=conversion or "refuse")
+            save_plant(plant, out, inputs=inputs, outputs=outputs, identification=facts)
             lines += [f"Feedthrough was converted: {_CONVERSIONS[name]}." for name in [facts["conversion"]] if name]
             lines.append(f"Wrote the plant, fitted to all rows and with its noise model, to {out}.")
         except InputError as error:
             refusal = error
-    result = (
-        {"format_version": 1, "inputs": inputs, "outputs": outputs} | facts | matrices_of(model, [*"ABCDF", "Omega"])
-    )
-    return result, "\n".join(lines), refusal
+    names = {"format_version": 1, "inputs": inputs, "outputs": outputs}
+    return names | facts | matrices_of(model, [*"ABCDF", "Omega"]), "\n".join(lines), refusal
+
+
+def _plot_kind(plot: Path) -> str:
+    return plot.suffix.lower().lstrip(".") or "png"
+
+
+def _check_outputs(paths: Sequence[Path], out: Path | None, plot: Path | None) -> None:
+    if {path.resolve() for path in paths} & {path.resolve() for path in (out, plot) if path} or (out and out == plot):
+        raise InputError("An output would overwrite a log or the other output. Choose another name.")
+    if plot and _plot_kind(plot) not in _PLOT_KINDS:
+        raise InputError(
+            f"A plot cannot be written as {plot.suffix}. End its name in one of: {', '.join(_PLOT_KINDS)}."
+        )
+    if out and out.suffix.lower() not in _PLANT_SUFFIXES:
+        message = f"{out} will hold JSON. For another format, end its name in one of: {', '.join(_PLANT_SUFFIXES[2:])}."
+        warnings.warn(message, AdaptOnWarning, stacklevel=3)
+
+
+def _sample_time(logs: list[Log]) -> float:
+    times = [log.dt for log in logs if log.dt]
+    if times and max(times) > _SAME_RATE * min(times):
+        raise InputError(f"The logs have different sample times, {times}. Resample them to one.")
+    return times[0] if times else 1.0
+
+
+def _quietly(y: list[Array], u: list[Array], options: Table) -> IdentifiedModel:
+    with warnings.catch_warnings(action="ignore", category=AdaptOnWarning):
+        return identify(y=y, u=u, **options)
+
+
+def _held_out(model: IdentifiedModel, logs: list[Log], share: float, options: Table) -> Validation:
+    """Fit without the end of the last log, and predict that end. Outliers count in neither."""
+    *others, (y, u) = without([(log.y, log.u) for log in logs], set(model.outliers))
+    cut = round(len(y) * (1 - share))
+    order = {} if model.delays.any() else {"order": model.order}  # fewer rows may show another dead time
+    trial = _quietly([*(it for it, _ in others), y[:cut]], [*(it for _, it in others), u[:cut]], options | order)
+    return trial.validate(y=y[cut:], u=u[cut:])
+
+
+def _finite(values: Array) -> Any:
+    """As lists for JSON, which has no infinity: None stands for it."""
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
+def _facts(model: IdentifiedModel, logs: list[Log], paths: Sequence[Path]) -> dict[str, Any]:
+    """What is printed as JSON and kept in the plant file. Outliers go by their columns' names and files' lines."""
+    columns = [*logs[0].outputs, *logs[0].inputs]
+
+    def place(log: int, channel: int, rows: list[int]) -> str:
+        return printable(f"{columns[channel]} at lines {notes.spans(logs[log].lines[rows].tolist())} of {paths[log]}")
+
+    names = ("method", "order", "lags", "dt", "windows", "dropped_windows", "excitation")
+    said = [notes.outliers(model.outliers, place) if it.startswith(notes.OUTLIERS) else it for it in model.warnings]
+    return {
+        **{name: getattr(model, name) for name in names},
+        "warnings": said,
+        **matrices_of(model, ["y_offset", "u_offset", "singular_values", "delays", "gain_known"]),
+        "spectral_radius": spectral_radius(model.A),
+        "time": logs[0].time,
+        "gain": _finite(model.gain),
+        "gain_interval": _finite(np.array(model.gain_interval())),
+        "outliers": [
+            {"log": log, "line": int(logs[log].lines[row]), "column": columns[channel]}
+            for log, row, channel in model.outliers
+        ],
+        "residual_tests": matrices_of(model.residual_tests, ["whiteness", "independence"]),
+        "quality": "not validated",
+    }
+
+
+def _description(model: IdentifiedModel, logs: list[Log]) -> list[str]:
+    rows, values = sum(len(log.y) for log in logs), [number(value, 3) for value in model.singular_values]
+    clocks = dict.fromkeys(f"time from column {log.time!r}" if log.time else "no time column" for log in logs)
+    channels = f"inputs {', '.join(logs[0].inputs)}; outputs {', '.join(logs[0].outputs)}"
+    kept = model.order - int(model.delays.sum())
+    return [
+        printable(f"{rows:,} rows, dt {model.dt:g} ({', '.join(clocks)}); {channels}"),
+        f"Model: order {model.order}{f' ({model.order - kept} for dead time)' * (kept < model.order)}, "
+        f"{model.lags} lags, method {model.method}, spectral radius {spectral_radius(model.A):.4f}",
+        f"Singular values: {'  '.join(values[:kept])}  |  {'  '.join(values[kept:][:_VALUES_BEYOND])}",
+        f"Regression windows: {model.windows:,} used, {model.dropped_windows:,} left out at gaps. "
+        f"Excitation level {number(model.excitation, 3)}",
+    ]

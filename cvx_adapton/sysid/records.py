@@ -1,0 +1,153 @@
+"""The data as the likelihood sees them: unbroken records, with each input moved by its dead time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._checks import Array
+from .data import Experiment
+
+LONGEST_BRIDGE = 5  # rows of missing inputs; over more, the state is better taken as unknown
+ROWS_PER_BREAK = 50  # blank rows that come more often than this are lost samples, not jumps in time
+SHORTEST_RECORD = 4  # rows; fewer say nothing beyond their own initial state
+_BLOCK = 8_192  # rows in each piece of an excerpt: many times the longest dead time
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Rows through which the state carries on. Outputs may be NaN; inputs are not."""
+
+    y: Array
+    u: Array
+    doubt: Array
+    """The variance of each input: zero where it was logged."""
+    experiment: int
+    first: int
+    """The row of the experiment at which the record starts."""
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def part(self, start: int, rows: int) -> "Record":
+        kept = slice(start, start + rows)
+        return Record(self.y[kept], self.u[kept], self.doubt[kept], self.experiment, self.first + start)
+
+    def parts(self, rows: int) -> Iterator["Record"]:
+        return (self.part(start, rows) for start in range(0, len(self), rows))
+
+    def delayed(self, delays: Array) -> "Record":
+        """Each input beside the outputs that it first can move. Rows that unlogged inputs drive are left out."""
+        late = self.part(int(delays.max()), len(self))
+
+        def moved(signal: Array) -> Array:
+            return np.column_stack([signal[delays.max() - d :, j][: len(late)] for j, d in enumerate(delays)])
+
+        return replace(late, u=moved(self.u), doubt=moved(self.doubt)) if delays.any() else self
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Records, with the centre and scale of the channels ``(y, u)`` in which models are fitted to them."""
+
+    records: list[Record]
+    centre: Array
+    scale: Array
+    feedthrough: bool
+    offsets: bool
+
+    @property
+    def outputs(self) -> int:
+        return self.records[0].y.shape[1]
+
+    @property
+    def inputs(self) -> int:
+        return len(self.scale) - self.outputs
+
+    @property
+    def rows(self) -> int:
+        return sum(map(len, self.records))
+
+    @property
+    def values(self) -> int:
+        """The number of measured outputs."""
+        return sum(np.count_nonzero(~np.isnan(record.y)) for record in self.records)
+
+    def scaled(self, record: Record) -> tuple[Array, Array, Array]:
+        """The outputs, the inputs followed by a constant, and the inputs' variances."""
+        m, u = self.outputs, np.ones((len(record), self.inputs + 1))
+        u[:, :-1] = (record.u - self.centre[m:]) / self.scale[m:]
+        y, doubt = (record.y - self.centre[:m]) / self.scale[:m], record.doubt / self.scale[m:] ** 2
+        return np.ascontiguousarray(y, float), u, np.ascontiguousarray(doubt, float)
+
+    def delayed(self, delays: Array) -> "Records":
+        kept = [record for record in self.records if len(record) >= delays.max() + SHORTEST_RECORD]
+        return replace(self, records=[record.delayed(delays) for record in kept])
+
+    def excerpt(self, rows: int) -> "Records":
+        """About so many rows: those in which the inputs vary most."""
+        if self.rows <= rows:
+            return self
+        parts = [part for record in self.records for part in record.parts(_BLOCK)]
+        activity = np.array([len(part) * np.var(part.u.T.copy(), axis=1) for part in parts])
+        ranked = np.argsort(-(activity / np.maximum(activity.sum(axis=0), 1e-300)).sum(axis=1), kind="stable")
+        needed = np.searchsorted(np.cumsum([len(parts[index]) for index in ranked]), rows) + 1
+        return replace(self, records=[parts[index] for index in sorted(ranked[:needed])])
+
+    def filled(self) -> list[Experiment]:
+        """The records with missing outputs interpolated: biased, but enough for a first estimate."""
+        return [(_interpolated(record.y), record.u) for record in self.records]
+
+
+def runs(mask: Array) -> Array:
+    """The start and the end, exclusive, of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def unbroken(experiments: list[Experiment]) -> list[Record]:
+    """Cut where the state is lost, and bridge the other gaps in the inputs. Data with no such gap are not copied."""
+    records = []
+    for number, (y, u) in enumerate(experiments):
+        whole = Record(y, u, np.broadcast_to(0.0, u.shape), number, 0)
+        pieces = np.array([[0, len(y)]])
+        if np.isnan(u).any():
+            pieces = runs(~breaks(y, u))
+            whole = Record(y, *_bridged(u), number, 0)
+        records += [whole.part(start, end - start) for start, end in pieces.tolist() if end - start >= SHORTEST_RECORD]
+    return [record for record in records if not np.isnan(record.y).all()]
+
+
+def breaks(y: Array, u: Array) -> Array:
+    """Rows after which the state is unknown: a long gap in an input, or a rare blank row, which may be a jump."""
+    blank = np.isnan(y).all(axis=1) & np.isnan(u).all(axis=1)
+    broken = blank & (len(runs(blank)) * ROWS_PER_BREAK <= len(y))
+    for missing in np.isnan(u).T:
+        gaps = runs(missing)
+        for start, end in gaps[gaps[:, 1] - gaps[:, 0] > LONGEST_BRIDGE]:
+            broken[start:end] = True
+    return broken
+
+
+def _interpolated(signal: Array) -> Array:
+    if not np.isnan(signal).any():
+        return signal
+    rows, filled = np.arange(len(signal)), signal.astype(float)
+    for column in filled.T:
+        known = ~np.isnan(column)
+        if known.any():
+            column[:] = np.interp(rows, rows[known], column[known])
+    return filled
+
+
+def _bridged(u: Array) -> tuple[Array, Array]:
+    """Each missing input as its best linear guess from the logged values on either side, and that guess's variance."""
+    filled, doubt = _interpolated(u), np.zeros(u.shape)
+    for j, missing in enumerate(np.isnan(u).T):
+        known = u[~missing, j]
+        if missing.any() and len(known) > 2:
+            mean = known.mean()
+            between, middle = (known[2:] + known[:-2]) / 2 - mean, known[1:-1] - mean
+            trust = np.clip(between @ middle / max(between @ between, 1e-300), 0, 1)
+            filled[missing, j] = mean + trust * (filled[missing, j] - mean)
+            doubt[missing, j] = np.mean((middle - trust * between) ** 2)
+    return filled, doubt
