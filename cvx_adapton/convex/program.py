@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 _MISFIT = 30.0  # an answer this much larger or smaller than its units has lost digits, and is found again
 _RESCALINGS = 8  # each gains six digits or more
+_SHARPEST = 1e-4  # units may be this much below the answer, which squared is half the digits of an objective
 _STRAY = 1e-6  # the share of its units by which an answer may lie outside the set; 1e-11 is usual
 _FLAT = 1e-12  # curvature below this share of the diagonal is round-off
 
@@ -30,13 +32,12 @@ class Curvature:
     """A positive semidefinite Hessian, factorised at unit diagonal."""
 
     def __init__(self, hessian: Array) -> None:
-        self._roots = np.sqrt(np.maximum(np.diag(hessian), np.finfo(float).tiny))
+        self._roots = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), np.inf))
         self._factors = lu_factor(hessian / np.outer(self._roots, self._roots) + _FLAT * np.eye(len(hessian)))
 
     def free_minimiser(self, linear: Array) -> Array:
-        """Of ``½ xᵀHx + ⟨linear, x⟩``. Directions with almost no curvature or slope are left near zero."""
-        with np.errstate(over="ignore"):
-            return -lu_solve(self._factors, linear / self._roots) / self._roots
+        """Of ``½ xᵀHx + ⟨linear, x⟩``. Directions with no curvature are left near zero."""
+        return -lu_solve(self._factors, linear / self._roots) / self._roots
 
 
 class _Posed:
@@ -71,11 +72,12 @@ class Program:
 
     The inner-product form stays accurate for far points, where ``‖x - z‖²`` does not. A constraint is posed only
     once it is violated, and variables are scaled by the answer's size, so slack constraints change nothing.
-    ``scale``, the objective's typical size, is a second guess at that. No answer depends on an earlier one.
+    No answer depends on an earlier one. ``scale`` is the size of the cost that the objective stands for: if terms
+    far larger than that cancel, the answer is found again to the cost's own accuracy.
     """
 
     def __init__(self, geometry: Geometry, hessian: Array | None = None, scale: float | None = None) -> None:
-        self._set, self._size, self._scale = geometry, int(np.prod(geometry.shape)), scale or 1.0
+        self._set, self._size, self._scale = geometry, int(np.prod(geometry.shape)), scale
         self._hessian = None if hessian is None else (hessian + hessian.T) / 2
         self._roots = np.ones(self._size) if hessian is None else np.sqrt(np.maximum(np.diag(hessian), 0.0))
         self._upper = sparse.coo_array(
@@ -107,9 +109,7 @@ class Program:
 
     def gap(self, x: Array) -> float:
         """A bound on how far the last objective lies above its minimum at x."""
-        found, residual = self._answer.x[: self._size], self._answer.residual[: self._size]
-        middle = (x + found) / 2
-        rise = (x - found) @ (self._linear + (middle if self._hessian is None else self._hessian @ middle))
+        rise, residual = self._rise(self._linear, x, self._answer.x[: self._size]), self._answer.residual[: self._size]
         return float(rise + self._answer.gap - residual @ self._free(residual) / 2)
 
     def prices(self) -> dict[str, Any]:
@@ -125,9 +125,9 @@ class Program:
                     prices[name] = price.item() if price.size == 1 else price
         return prices
 
-    def distance(self, point: Array) -> float:
-        """From a flat point to the set, in the largest entry. A projection finds it only to the root of its gap."""
-        unit = max(np.abs(point).max(), np.abs(self.minimiser(-point)).max()) or 1.0
+    def distance(self, point: Array, size: float) -> float:
+        """From a flat point of this size to the set, in the largest entry. A projection finds only half its digits."""
+        unit = max(size, np.abs(self.minimiser(-point)).max())
         both = cp.Variable(self._size + 1)
         _, near = Compiled.constraints(both, [cp.abs(both[:-1] - point) <= both[-1]])
         conic = Conic.joined([near, *(_Posed.of(part).conic for part in self._set.parts)], both.size)
@@ -169,7 +169,7 @@ class Program:
         forced = max(-conic.offsets.min(initial=0.0, where=conic.one_sided), np.abs(self._set.hull.origin).max())
         roots = np.where(self._roots > 0, self._roots, np.inf)
         yield np.maximum(forced, 1.0 if linear is None else np.abs(linear) / roots / roots)  # each entry on its own
-        yield np.sqrt(self._scale) / roots
+        yield np.sqrt(self._scale or 1.0) / roots
         marks = np.abs(conic.offsets[conic.offsets != 0])
         yield from (marks.max(), marks.min()) if len(marks) else (1.0,)
 
@@ -183,9 +183,26 @@ class Program:
             sizes, least = np.abs(answer.x[: self._size]), min(finest, units.max())
             fitting = self._units(sizes) if sizes.max() > least else units * (least / units.max())
             if np.abs(np.log(fitting / units)).max() <= np.log(_MISFIT):
-                return answer, units
+                return (answer if upper is None else self._sharpened(conic, linear, answer, units)), units
             units = fitting
         raise SolveError("The scale of the answer was not found. Bring the channels to similar scales.")
+
+    def _sharpened(self, conic: Conic, linear: Array, answer: Answer, units: Array) -> Answer:
+        if self._scale is None:
+            return answer
+        cost = self._scale + abs(self._rise(linear, answer.x[: self._size], self._free(linear)))
+        largest = (self._roots * units).max()
+        if (root := max(np.sqrt(cost), _SHARPEST * largest)) * _MISFIT >= largest:
+            return answer
+        with suppress(InputError, SolveError):  # the first answer stands, with its own gap
+            finer = minimise_on(conic, self._upper, linear, units / np.maximum(self._roots * units / root, 1.0))
+            return min(answer, finer, key=lambda found: found.gap)
+        return answer
+
+    def _rise(self, linear: Array, x: Array, start: Array) -> float:
+        """The objective at x less that at ``start``, without the round-off of either."""
+        middle = (x + start) / 2
+        return float((x - start) @ (linear + (middle if self._hessian is None else self._hessian @ middle)))
 
     def _units(self, sizes: Array) -> Array:
         """Units for entries of these sizes: the largest size, but less where the curvature is high."""

@@ -93,7 +93,7 @@ def certified_gap(x: Array, gradient: Array, policy_set: PolicySet, hessian: Arr
     gap = _plain_gap(x, gradient, geometry, hessian)
     if gap > _ROUND_OFF * np.abs(gradient) @ np.abs(x):
         if hessian is not None:
-            program = Program(geometry, hessian)
+            program = Program(geometry, hessian, 0.0)
             program.minimiser(gradient - hessian @ x)
             gap = min(gap, program.gap(x))
         elif geometry.pieces:
@@ -114,7 +114,7 @@ def _minimiser(cost: Quadratic, geometry: Geometry, priced: bool) -> tuple[Array
         free = None
     if free is not None and (hull.is_everything or not priced):
         return free, None
-    program = Program(geometry, cost.hessian, abs(cost.value(hull.origin)))
+    program = Program(geometry, cost.hessian, abs(cost.value(free_minimiser(cost))))
     solved = program.minimiser(cost.linear)
     return solved if free is None else free, program
 

@@ -63,8 +63,9 @@ class PolicySet:
         """
         taps, geometry = self._as_point(point), self.geometry
         size = float(np.linalg.norm(taps, 2, axis=(1, 2)).sum())
+        size = max(size, _NEAR_ZERO * min(geometry.detail, 1.0))
         if tolerance is None:
-            allowed = _MEMBER * max(size, _NEAR_ZERO * min(geometry.detail, 1.0))
+            allowed = _MEMBER * size
             inside = geometry.holds(taps, allowed)
         else:
             allowed, clearance = positive(tolerance, "tolerance", zero=True) * max(size, 1.0), geometry.clearance(taps)
@@ -72,7 +73,7 @@ class PolicySet:
         if np.abs(geometry.hull.project(taps.ravel()) - taps.ravel()).max() > allowed:
             return False
         if inside is None:
-            return geometry.program().distance(taps.ravel()) <= max(allowed, _SOLVED * size)
+            return geometry.program().distance(taps.ravel(), size) <= max(allowed, _SOLVED * size)
         return bool(inside)
 
     def project(self, point: ArrayLike, method: str = "cvxpy") -> Array:

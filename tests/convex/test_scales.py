@@ -65,7 +65,7 @@ def test_only_the_binding_scale_matters(name):
     for k, big in [(1.0, 1e8), (1.0, 1e300), (1e-6, 1e12), (1e7, 1e20)]:
         policies = SETS[name](k, big)
         assert_allclose(policies.project(k * POINT) / k, nearest, atol=1e-5)
-        assert policies.contains(policies.project(k * POINT))
+        assert policies.contains(policies.project(k * POINT)) and policies.contains(policies.project(0 * POINT))
         assert not policies.contains(k * (0.9 * nearest + 0.1 * POINT))
         found = best_for(cost_around(k * POINT), policies)
         assert found.gap / k**2 <= 1e-6 * max(best.cost, cost_around(POINT).constant)
@@ -108,6 +108,7 @@ def test_the_gap_of_any_member_is_its_excess(radius):
     assert certified_gap(member, cost.gradient(member), policies) >= excess
 
 
+@pytest.mark.filterwarnings("error")
 def test_directions_with_no_curvature():
     flat = np.arange(POINT.size) >= 8
     hessian = HESSIAN * np.outer(~flat, ~flat)
@@ -142,3 +143,11 @@ def test_an_answer_outside_the_set_is_refused(monkeypatch):
     monkeypatch.setattr("cvx_adapton.convex.pieces.spectral_norms", lambda rows, shape: (rows[:, 0], []))
     with pytest.raises(ca.SolveError, match="outside the set"):
         ball(0.1).project(POINT)
+
+
+def test_large_terms_that_cancel_leave_an_accurate_cost():
+    """Two taps have the same large effect, and one is pinned far from zero. The rest are clipped at a cost of one."""
+    factor = np.array([[1e7, 1e7, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    cost = Quadratic(9.25, -2 * factor.T @ [0, 3, 0.5], 2 * factor.T @ factor)
+    best = best_for(cost, ca.NormBall((4, 1, 1), 10.0).with_pinned(0, 1.0).with_bounds(-2, 2))
+    assert_allclose(best.policy.ravel(), [1, -1, 2, 0.5], atol=1e-5)
