@@ -135,7 +135,8 @@ class Tails(Piece):
 
     def equalities(self) -> tuple[Array, Array]:
         zeros = int(np.sum(np.minimum.accumulate(self.bounds) == 0)) * self.shape[1] * self.shape[2]
-        return np.eye(zeros, np.prod(self.shape), np.prod(self.shape) - zeros), np.zeros(zeros)
+        entries = int(np.prod(self.shape))
+        return np.eye(zeros, entries, entries - zeros), np.zeros(zeros)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from scipy.linalg import cho_factor, cho_solve
 from .._checks import Array
 from .geometry import Geometry
 from .hull import Hull
-from .program import Curvature, Program
+from .objective import Curvature
+from .program import Program
 from .sets import PolicySet
 
 _LEAST_PIVOT = 1e-6  # at unit diagonal, a Cholesky pivot below this leaves fewer than four digits
@@ -60,7 +61,7 @@ def solve_on_hull(hessian: Array, vectors: Array, hull: Hull) -> Array | None:
 
 def free_minimiser(cost: Quadratic) -> Array:
     """The minimiser with no constraints. Directions with almost no curvature are left near zero."""
-    return Curvature(cost.hessian).free_minimiser(cost.linear)
+    return Curvature(len(cost.linear), cost.hessian).free_minimiser(cost.linear)
 
 
 def solver_minimum(cost: Quadratic) -> float:

@@ -53,7 +53,7 @@ class Named(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A minimiser, and the multipliers that prove it one."""
+    """A minimiser without its helpers, and the multipliers that prove it one."""
 
     x: Array
     multipliers: Array
@@ -74,18 +74,17 @@ class Compiled:
             self.data, *self._way_back = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY", solver_opts={})
         except cp.SolverError as error:
             raise InputError(f"CVXPY cannot pose a constraint ({error}). Write it with other atoms.") from error
-        self._order = np.arange(len(self.data["c"]))
 
     @classmethod
     def constraints(cls, shared: Any, constraints: list[Any]) -> tuple[Compiled, Conic]:
         """The constraints alone, with the entries of the vector ``shared`` as the first variables."""
         compiled = cls(cp.Problem(cp.Minimize(np.arange(-shared.size, 0) @ shared), constraints))
-        compiled._order = np.argsort(compiled.data["c"], kind="stable")  # that objective numbers their columns
-        return compiled, Conic.of(compiled.data, compiled._order, shared.size)
+        order = np.argsort(compiled.data["c"], kind="stable")  # that objective numbers their columns
+        return compiled, Conic.of(compiled.data, order, shared.size)
 
     def unpack(self, multipliers: Array, x: Array | None = None) -> None:
         """Give the constraints their dual values, and the variables their values."""
-        x = np.zeros(len(self._order)) if x is None else x
+        x = np.zeros(len(self.data["c"])) if x is None else x
         answer = SimpleNamespace(status="Solved", x=x, z=multipliers, obj_val=0.0, solve_time=0.0, iterations=0)
         self._problem.unpack_results(answer, *self._way_back)
 
@@ -113,7 +112,8 @@ def minimise_on(conic: Conic, upper: sparse.coo_array | None, linear: Array, uni
     gap = z @ (scaled.b - scaled.A @ x) + _REACH * np.abs(residual) @ np.maximum(np.abs(x), 1.0)
     # At an interior-point solution, whichever of the price and the slack is smaller stands for zero.
     binding = scaled.by_cone(np.abs(z)) > np.maximum(s * scaled.one_sided, _LEAST_PRICE)
-    return Answer(x * units, scaling.given_multipliers(z) * size, binding, residual * size / units, float(gap * size))
+    x, residual = (x * units)[: conic.shared], (residual * size / units)[: conic.shared]
+    return Answer(x, scaling.given_multipliers(z) * size, binding, residual, float(gap * size))
 
 
 class _Attempt(NamedTuple):

@@ -171,7 +171,9 @@ def test_atom(name):
 
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_cone_or_helper(name):
-    check(CONSTRAINTS[name])
+    policies = check(CONSTRAINTS[name])
+    _, prices = minimise(Quadratic(0.0, -(CENTRE + 9 * STEP - 3).ravel(), np.eye(CENTRE.size)), policies, priced=True)
+    assert prices or name == "RelEntrConeQuad"  # for which CVXPY has no dual values
 
 
 def test_a_cone_that_clarabel_lacks_is_refused():

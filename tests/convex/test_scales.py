@@ -1,5 +1,7 @@
 """Slack constraints of any size change nothing, and neither does a change of units."""
 
+import pickle
+
 import clarabel
 import cvxpy as cp
 import numpy as np
@@ -124,6 +126,7 @@ def test_an_answer_does_not_depend_on_earlier_ones():
     for point in points * [[100], [0.1], [3], [1]]:
         fresh = Program(SETS["written"](1.0, 3.0).geometry, HESSIAN)
         assert np.array_equal(program.minimiser(-HESSIAN @ point), fresh.minimiser(-HESSIAN @ point))
+    assert np.array_equal(pickle.loads(pickle.dumps(used)).project(POINT), used.project(POINT))
 
 
 @pytest.mark.parametrize("fault", ["objective", "constraints"])
