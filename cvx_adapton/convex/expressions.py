@@ -64,13 +64,13 @@ class _Group(Piece):
     """Constraints that only a solver can test, such as those with helper variables."""
 
     def __init__(self, shape: Shape, taps: list[Any], constraints: list[Any]) -> None:
-        self._variables = {id(variable): variable for constraint in constraints for variable in constraint.variables()}
+        self._variables = {variable.id: variable for constraint in constraints for variable in constraint.variables()}
         self.shape, self._constraints = shape, constraints
-        self._taps = {i: tap for i, tap in enumerate(taps) if id(tap) in self._variables}
+        self._taps = {i: tap for i, tap in enumerate(taps) if tap.id in self._variables}
 
     def constraints(self, rows: Any) -> list[Named]:
         # The copy gets variables of its own, so that no two problems share any.
-        fresh = {key: cp.Variable(given.shape, **given.attributes) for key, given in self._variables.items()}
+        fresh = {id(given): cp.Variable(given.shape, **given.attributes) for given in self._variables.values()}
         with _EVALUATING:
             taps, constraints = copy.deepcopy((self._taps, self._constraints), fresh)
         named = [Named(twin, str(given)) for twin, given in zip(constraints, self._constraints, strict=True)]

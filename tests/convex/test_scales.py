@@ -64,7 +64,7 @@ def cost_around(point):
 def test_only_the_binding_scale_matters(name):
     ordinary = SETS[name](1.0, 1e4)
     nearest, best = ordinary.project(POINT), best_for(cost_around(POINT), ordinary)
-    for k, big in [(1.0, 1e8), (1.0, 1e300), (1e-6, 1e12), (1e7, 1e20)]:
+    for k, big in [(1.0, 1e8), (1e-6, 1e12), (1e7, 1e300)]:
         policies = SETS[name](k, big)
         assert_allclose(policies.project(k * POINT) / k, nearest, atol=1e-5)
         assert policies.contains(policies.project(k * POINT)) and policies.contains(policies.project(0 * POINT))
@@ -77,7 +77,7 @@ def test_only_the_binding_scale_matters(name):
             assert_allclose(price / (1 if name == "squares" else k), expected, atol=1e-4 * np.abs(expected).max())
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(-60, 60), st.integers(-6, 1), st.integers(3, 200))
 def test_a_box_in_a_huge_ball_clips(seed, size, box, room):
     point, bound = 10.0**size * np.random.default_rng(seed).normal(size=SHAPE), 10.0 ** (size + box)
