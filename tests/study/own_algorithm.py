@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import cvxpy as cp
@@ -37,13 +38,16 @@ def make(problem):
 
 
 def trapped(trap):
-    """The same factory, but the first process to find the file ``trap`` removes it and dies."""
+    """The same factory, but the first process to find the file ``trap`` dies, once it sees that many runs stored."""
 
     def factory(problem):
         try:
+            runs = int(Path(trap).read_text())
             Path(trap).unlink()
         except FileNotFoundError:
             return make(problem)
+        while len(list(Path(trap).parent.glob("runs/*.json"))) < runs:
+            time.sleep(0.01)
         os.kill(os.getpid(), signal.SIGKILL)
 
     return factory

@@ -58,7 +58,7 @@ def test_one_worker_gives_the_rows_of_simulate(own, rows):
 def test_so_do_two_after_a_kill_a_resume_and_a_dead_worker(own, rows, tmp_path):
     with started(SCRIPT, tmp_path) as script:
         assert script.wait(180) == -signal.SIGKILL
-    (trap := tmp_path / "trap").touch()
+    (trap := tmp_path / "trap").write_text("3")
     done = []
     result = ca.run_study(own.study(trap), tmp_path, figures=False, workers=2, progress=lambda n, _: done.append(n))
     assert done == [2, 3, 4] and not trap.exists() and result.rows == rows
@@ -67,7 +67,7 @@ def test_so_do_two_after_a_kill_a_resume_and_a_dead_worker(own, rows, tmp_path):
 def test_so_does_a_dask_cluster_that_loses_a_worker(own, rows, tmp_path):
     from distributed import LocalCluster
 
-    (trap := tmp_path / "trap").touch()
+    (trap := tmp_path / "trap").write_text("0")
     local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         worker = ("-m", "dask", "worker", cluster.scheduler_address, "--nthreads", 1, "--no-nanny", *local)
