@@ -40,6 +40,7 @@ def text_of(node: Any) -> str:
     """CVXPY's text on one line, without its bookkeeping and whatever NumPy's print options."""
     with np.printoptions(precision=6, suppress=False, threshold=6, edgeitems=2, formatter={}, floatmode="maxprec"):
         text = " ".join(str(node).split())
+    text = re.sub(r"\d+\.\d{7,}(e[-+]\d+)?", lambda number: f"{float(number[0]):.6g}", text)
     text = re.sub(r"Promote\((\(.*?\)|[^,()]*), \([\d, ]*\)\)", r"\1", text)
     text = re.sub(r", None, False|Approx", "", text).replace("Sum(", "sum(").replace("Pnorm(", "norm(")
     return text if len(text) <= LONGEST_TEXT else f"{text[: LONGEST_TEXT // 2]} … {text[-LONGEST_TEXT // 4 :]}"

@@ -15,8 +15,8 @@ from .sets import NormBall, PolicySet
 
 MET = 1e-9  # of a condition's size: the solver's own accuracy
 PEAK_MARGIN = 1e-5  # a peak is held this much lower at its frequencies, so that a few rounds settle it between them
-FIRST_FREQUENCIES = 9  # spread over a peak's band, so that the first answer does not just move the peak elsewhere
-BATCH = 12  # clauses added in a round; a few points of a dense grid hold most of the others
+FIRST_FREQUENCIES = 9  # spread over a band or a grid, so that the first answer does not just move the peak elsewhere
+GROWTH = 8  # a round multiplies the clauses by at most this: a few points of a dense grid hold most of the others
 ROUNDS = 100  # each quarters a peak's excess, so ten are usual
 NAMES_SHOWN = 12
 
@@ -69,9 +69,11 @@ class Search:
         before, quantities = dict(self.imposed), quantities_in(clause.condition for clause in self._clauses)
         summits = {peak: peak.summits(flat) for peak in quantities if isinstance(peak, Peak)}
         values = {q: summits[q][1].max() if isinstance(q, Peak) else q.at(flat) for q in quantities}
-        violated = {clause: excess for clause in self._clauses if (excess := clause.condition.excess(values)) > MET}
+        excess = {clause: clause.condition.excess(values) for clause in self._clauses}
+        violated = [clause for clause in excess if excess[clause] > MET]
         if new := [clause for clause in violated if clause not in self.imposed]:
-            for clause in [*new[:: 1 + len(new) // BATCH], max(new, key=violated.__getitem__)]:
+            stride = 1 + len(new) // (FIRST_FREQUENCIES + GROWTH * len(self.imposed))
+            for clause in [*new[::stride], max(new, key=excess.__getitem__)]:
                 self._impose(clause)
         for clause in (clause for clause in violated if clause in self.imposed):
             for peak, sampled in self.imposed[clause].sampled.items():
