@@ -148,7 +148,7 @@ online, online_excess = np.zeros((8, 2, 2)), {}
 results["cost of no control, where both start"] = ca.average_cost(plant, online, loss)
 for step, (b_t, Y_t, U_t) in enumerate(zip(b, Y.reshape(-1, 2, 32), U.reshape(-1, 2, 32), strict=True), 1):
     gradient = 2 * (b_t + Y_t @ online.ravel()) @ Y_t + 2 * 0.3 * (U_t @ online.ravel()) @ U_t
-    online = ball.project(online - 0.05 / (step + 100) * gradient.reshape(8, 2, 2), method="closed-form")
+    online = ball.project(online - 0.2 / (step + 2_000) * gradient.reshape(8, 2, 2), method="closed-form")
     if step in shown:
         online_excess[step] = ca.average_cost(plant, online, loss) - optimum.cost
 results["cost after 10,000 online steps"] = ca.average_cost(plant, online, loss)
@@ -196,8 +196,8 @@ for count, name in enumerate(["no requirement", *wishes]):
     results[f"{name}: peak"] = sensitivity(best.controller).max()
     left.semilogx(frequencies, sensitivity(best.controller), label="+ " * bool(count) + name)
 results |= {f"price of: {name}": price for name, price in best.prices.items()}
-left.set(xlabel="radians a step", ylabel="sensitivity", title="One line at a time")
-left.legend(fontsize="small", loc="lower right")
+left.set(xlabel="radians a step", ylabel="sensitivity", title="One line at a time", ylim=(0, 2.1))
+left.legend(fontsize="small", loc="upper left")
 
 # %% [markdown]
 # Now let the valve's bound move, and keep the other two lines. The curve is the least output variance that any policy

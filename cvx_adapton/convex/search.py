@@ -48,7 +48,7 @@ class Search:
         return replace(best, gap=best.gap + float(margins), prices=prices)
 
     def best_or_conflict(self) -> Best:
-        """The same, but the error names requirements that conflict, of which none can be left out."""
+        """As :meth:`best`, but the error names requirements that conflict, of which none can be left out."""
         try:
             return self.best()
         except InputError:
@@ -106,6 +106,8 @@ class Search:
             remedy = f"Nor does a larger policy of {self._base.shape[0]} taps. Relax a bound, or try more taps."
         else:
             remedy = "The set's own limits may be in the way. Relax a bound, or enlarge the set."
+        if any(self.imposed[it].sampled for one in needed for it in one.clauses if it in self.imposed):
+            remedy += f" A peak needs room of {PEAK_MARGIN:.3%} below its bound."
         return InputError(f"No policy in the set meets {what}: {names}. {remedy}")
 
     def _is_empty(self, requirements: list[Requirement], base: PolicySet) -> bool:
@@ -120,6 +122,5 @@ class Search:
 
 def _widened(clause: Clause, key: Peak, peak: Peak, more: Array) -> Clause:
     """The clause with ``peak``, at more frequencies, as the stand-in for ``key``."""
-    return replace(
-        clause, sampled={**clause.sampled, key: replace(peak, frequencies=np.union1d(peak.frequencies, more))}
-    )
+    wider = replace(peak, frequencies=np.union1d(peak.frequencies, more))
+    return replace(clause, sampled={**clause.sampled, key: wider})

@@ -80,7 +80,7 @@ def _warn_between(grid: _Grid, names: dict[Condition, str]) -> None:
         return
     samples = np.union1d(grid.real.grid((points[0], points[-1])), (points[:-1] + points[1:]) / 2)
     sampled = grid.excess(samples)
-    worst, (excess,) = climb(grid.excess, samples, sampled, sampled.argmax(keepdims=True))
+    worst, (excess,) = climb(grid.excess, samples, sampled, np.array([sampled.argmax()]))
     if excess > WORTH_TELLING:
         _, condition, values = grid.worst(worst[0], grid.real.at(worst)[0])
         warnings.warn(

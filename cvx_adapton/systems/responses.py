@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
+from .cost import ldc_cost
 from .frequency import frequency_response, resolving_grid
 from .ldc import LDC, closed_loop
 from .loop import Loop, System
@@ -20,7 +21,7 @@ class RealLoop:
 
     def __init__(self, plant: Plant, controller: LDC) -> None:
         A, from_output, to_input = closed_loop(plant, controller)
-        self.plant, to_state = plant, np.eye(plant.states, len(A))
+        self.plant, self._controller, to_state = plant, controller, np.eye(plant.states, len(A))
         D = np.pad(np.vstack([np.eye(plant.outputs), controller.D]), ((0, 0), (0, plant.inputs)))
         B, C = np.hstack([from_output, to_state.T @ plant.B]), np.vstack([plant.C @ to_state, to_input])
         self.system = System(A, B, C, D)
@@ -28,10 +29,8 @@ class RealLoop:
     @cached_property
     def variances(self) -> Array:
         """Of each output, then of each input, under the plant's noise."""
-        (A, B, C, D), m = self.system, self.plant.outputs
-        from_noise = np.hstack([np.eye(len(A), self.plant.states), B[:, :m]])
-        X = stationary_covariance(A, from_noise @ self.plant.noise_covariance @ from_noise.T)
-        return np.maximum(np.diag(C @ X @ C.T + D[:, :m] @ self.plant.V @ D[:, :m].T), 0.0)
+        channels = np.eye(len(self.system.C))
+        return np.array([ldc_cost(self.plant, self._controller, np.diag(channel)) for channel in channels])
 
     def grid(self, band: tuple[float, float]) -> Array:
         return resolving_grid(np.linalg.eigvals(self.system.A), len(self.system.A) // self.plant.outputs, band)
