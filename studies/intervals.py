@@ -14,7 +14,7 @@ from .common import Session
 
 ROWS = 600
 NOISES = {"white": 0.0, "coloured": 0.7}
-"""The pole of the noise. One that is not zero takes a state of its own."""
+"""The pole of the noise. One that is not zero counts as a state, which a slow plant may not need."""
 
 
 def short_log(seed: int, noise_pole: float = 0.0) -> tuple[np.ndarray, np.ndarray, float, int]:

@@ -1,7 +1,10 @@
 """Fits on the DaISy logs (B. De Moor, ed., ESAT/STADIUS, KU Leuven), which are not part of this project.
 
-Train on the first half, simulate the whole record from rest with the inputs alone, and score the second half.
+Train on the first half, subtract its means, simulate the whole record from rest with the inputs alone, and score the
+second half.
 """
+
+import warnings
 
 import numpy as np
 
@@ -16,10 +19,11 @@ LOGS = {"dryer.dat": ([0], [1], 4), "CD_player_arm.dat": ([0, 1], [2, 3], 6), "r
 
 def fit(y: np.ndarray, u: np.ndarray, order: int | None) -> str:
     half = len(y) // 2
-    model = ca.identify(y=y[:half], u=u[:half], order=order, feedthrough=True)
-    simulated = Filter(model.A, model.B, model.C, model.D)(u - model.u_offset) + model.y_offset
+    with warnings.catch_warnings(action="ignore", category=ca.AdaptOnWarning):  # smooth inputs are weak excitation
+        model = ca.identify(y=y[:half], u=u[:half], order=order, feedthrough=True)
+    simulated = Filter(model.A, model.B, model.C, model.D)(u - u[:half].mean(axis=0)) + y[:half].mean(axis=0)
     score = Validation(y[half:], simulated[half:], simulated[half:]).simulation_fit.mean()
-    return f"{score:.1f} (order {model.order})"
+    return f"{score:.2f} (order {model.order})"
 
 
 def main(arguments: list[str] | None = None) -> None:

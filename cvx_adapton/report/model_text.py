@@ -1,8 +1,7 @@
 """An identified model in words and tables."""
 
 from collections.abc import Sequence
-
-import numpy as np
+from itertools import product
 
 from ..sysid.model import IdentifiedModel
 from ..sysid.validation import Validation
@@ -63,7 +62,7 @@ def findings(model: IdentifiedModel, outputs: Sequence[str], inputs: Sequence[st
             model.delays[j],
             number(tests.independence[i, j], 2),
         ]
-        for i, j in np.ndindex(gain.shape)
+        for i, j in product(range(len(outputs)), range(len(inputs)))
     ]
     header = ["output", "input", "steady gain", "95% interval", "dead time", "p, errors unrelated to input"]
     rest = ("; ".join(number(value, 5) for value in offset) for offset in (model.y_offset, model.u_offset))

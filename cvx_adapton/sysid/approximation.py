@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._errors import InputError
-from .likelihood import first_guess, maximise, settled
+from ..systems.signals import Filter
+from .likelihood import Estimate, first_guess, maximise, settled
 from .residuals import SIGNIFICANCE, memory, shows_feedback
 from .structure import SMALL_ORDER, Candidate, Search, best_of
 from .subspace import Subspace
@@ -21,7 +22,10 @@ from .subspace import Subspace
 _RESTARTS = 8  # regressions of different lengths: a wrong model's likelihood has many peaks
 _RESTART_WORK = 2e9  # multiplications in one round of all of them, beyond which there are fewer
 _SIMULATED = 3  # of the best simulators are refined by simulation error, where there is no feedback
-_EXPLAINED = 0.75  # the share of the outputs' variance that a stable model must simulate to oust an unstable one
+_VALUES_PER_UNKNOWN = 50  # with fewer, a large model can absorb the distortion and so pass its tests
+_EXPLAINED = (
+    0.75  # the share of the outputs' variance that must be simulated to oust an unstable model, or any under feedback
+)
 _TOLERATED = (
     0.25  # deviance per value, an eighth more error, beyond which a simulation is worse however slow its errors
 )
@@ -31,10 +35,11 @@ Simulations = dict[Candidate, Candidate]
 
 
 def trustworthy(search: Search, best: Candidate, order_given: bool) -> Candidate:
-    """The most likely model among those that simulate about as well as any."""
+    """``best``, unless the data refute it or another model simulates significantly better."""
     if not best.usable or not best.estimate.tractable:
         return best
-    refuted = not best.tests.passed
+    bloated = best.order > SMALL_ORDER and best.values < _VALUES_PER_UNKNOWN * best.estimate.unknowns
+    refuted = not best.tests.passed or (bloated and not order_given)
     if not refuted and not best.estimate.coloured:
         return best
     feedback = shows_feedback(search.data)
@@ -51,10 +56,12 @@ def trustworthy(search: Search, best: Candidate, order_given: bool) -> Candidate
     if not found:
         return best
     closest = min(found, key=lambda it: found[it].deviance)
-    if not best.stable and np.diag(found[closest].estimate.predictor.Omega).mean() > 1 - _EXPLAINED:
+    if (feedback or not best.stable) and np.diag(found[closest].estimate.predictor.Omega).mean() > 1 - _EXPLAINED:
         return best
     if refuted:
-        return best_of(*_about_as_good(found, 1)) if feedback else closest
+        return (
+            min(_about_as_good(found, 1), key=lambda it: _error_from_rest(found[it].estimate)) if feedback else closest
+        )
     return best_of(*_about_as_good(found, closest.estimate.unknowns, np.inf))
 
 
@@ -75,6 +82,21 @@ def _about_as_good(found: Simulations, freedom: int, tolerated: float = _TOLERAT
     closest = min(found.values(), key=lambda it: it.deviance)
     chance = min(memory(closest.estimate) * chdtri(freedom, SIGNIFICANCE), tolerated * closest.values)
     return [model for model, free in found.items() if free.deviance <= closest.deviance + chance]
+
+
+def _error_from_rest(free: Estimate) -> float:
+    """The error of each record, simulated from rest at its first input.
+
+    It exposes modes that the log hardly excites, and that only a fitted initial state keeps quiet.
+    """
+    predictor, total = free.predictor, 0.0
+    n, one = predictor.order, predictor.constant
+    for record in free.data.records:
+        y, u, _ = free.data.scaled(record)
+        (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.split(predictor.matrix[:, : one + 1], [n]))
+        simulated = Filter(A, B, C, D, np.linalg.solve(np.eye(n) - A, B @ u[0]))(u)
+        total += np.nansum((y - simulated) ** 2)
+    return total
 
 
 def _restarts(search: Search, best: Candidate) -> list[Candidate]:

@@ -70,6 +70,11 @@ def _from_pandas(table: Any, name: str) -> Array:
         raise InputError(f"{name} has a column of text but must hold real numbers. Leave it out.") from None
 
 
+def has_gaps(signal: Array) -> bool:
+    """With no array of flags, which would grow with the rows."""
+    return bool(np.isnan(signal.min(initial=0)))
+
+
 def stretches(experiment: Experiment) -> Iterator[Array]:
     """Rows ``(y, u)``, a bounded number at a time."""
     y, u = experiment

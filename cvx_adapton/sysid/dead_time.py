@@ -8,7 +8,7 @@ from .. import _limits
 from .._checks import Array
 from ..systems.kernels import add_lagged_products
 from .realisation import Innovations
-from .records import Records
+from .records import SHORTEST_RECORD, Records
 from .residuals import unexplained
 
 LONGEST_DELAY = 200  # samples
@@ -23,7 +23,7 @@ _EXACT = 1e-9  # the share of an output left unexplained that counts as none
 def longest_delay(data: Records) -> int:
     """The longest dead time that can be looked for."""
     room = _limits.REGRESSORS // data.inputs - _WIDTH
-    return min(LONGEST_DELAY + _WIDTH, room, int(_SHARE * max(map(len, data.records))))
+    return min(LONGEST_DELAY + _WIDTH, room, int(_SHARE * (max(map(len, data.records)) - SHORTEST_RECORD)))
 
 
 def rough_delays(data: Records) -> Array:
@@ -38,7 +38,7 @@ def rough_delays(data: Records) -> Array:
     signals = (
         np.column_stack([(np.hstack(pair) - data.centre) / data.scale, np.ones(len(pair[0]))]) for pair in data.filled()
     )
-    covariance = sum(_products(signal, *np.array(entries).T) for signal in signals) / data.rows
+    covariance = np.asarray(sum(_products(signal, *np.array(entries).T) for signal in signals)) / data.rows
     for j in [*range(p), *range(p - 1)]:  # twice, so that each is judged with the others in their places
         given = np.concatenate([past, *(inputs[d : d + _WIDTH, k] for k, d in enumerate(delays) if k != j)])
         rest = unexplained(covariance, np.r_[inputs[:, j], :m], given)

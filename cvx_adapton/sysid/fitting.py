@@ -25,6 +25,8 @@ _CHANCE = 10  # times the gain that more rows bring by chance, beyond which thei
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    plain: Subspace
+    """The regression on the data as they were logged."""
     estimate: Estimate
     tests: ResidualTests
     delays: Array
@@ -34,16 +36,16 @@ class Fitted:
     """The model is stable, and was preferred to an unstable one that predicts better."""
 
 
-def most_likely(data: Records, order: int | None, lags: int | None) -> Fitted:
+def most_likely(data: Records, order: int | None, lags: int | None, plain: Subspace) -> Fitted:
     """``order`` counts the states of the dead times too."""
     excerpt = data.excerpt(SEARCHED_ROWS)
-    search, rough = Search(excerpt, lags), rough_delays(excerpt)
+    search, rough = Search(excerpt, lags, plain), rough_delays(excerpt)
     best, unheld = _of_order(search, order, rough) if order else (search.any_structure(rough), 0 * rough)
     chosen = trustworthy(search, best, order is not None)
     rival_is_unstable = chosen.stable and not best.stable
     if excerpt is not data:
-        chosen = _on_all_rows(chosen, data, order, lags)
-    return Fitted(*_finished(chosen), chosen.delays, unheld, rival_is_unstable)
+        chosen = _on_all_rows(chosen, Search(data, lags, plain), order is not None)
+    return Fitted(plain, *_finished(chosen), chosen.delays, unheld, rival_is_unstable)
 
 
 def _of_order(search: Search, order: int, rough: Array) -> tuple[Candidate, Array]:
@@ -55,14 +57,15 @@ def _of_order(search: Search, order: int, rough: Array) -> tuple[Candidate, Arra
     return best, free.delays * (room <= 0 and free.score < best.score)
 
 
-def _on_all_rows(best: Candidate, data: Records, order: int | None, lags: int | None) -> Candidate:
-    """Refine the excerpt's model, and the regression's if all rows show it more states."""
-    delayed, found = data.delayed(best.delays), []
+def _on_all_rows(best: Candidate, search: Search, order_given: bool) -> Candidate:
+    """Refine the excerpt's model, and the regression's if all rows show it a few more states."""
+    delayed, found = search.data.delayed(best.delays), []
     guesses = [first_guess(best.estimate.predictor, delayed, best.estimate.coloured)]
-    if order is None and (start := Subspace.filled(delayed, None, lags).start()).order > best.order:
-        guesses.append(first_guess(start, delayed, True))
+    if not order_given and best.estimate.coloured:
+        start = search.subspace(best.delays, None).start()
+        guesses += [first_guess(start, delayed, True)] * (best.order < start.order <= 2 * best.order)
     for guess in guesses:
-        enough = _CHANCE * guess.unknowns * data.rows / SEARCHED_ROWS
+        enough = _CHANCE * guess.unknowns * delayed.rows / SEARCHED_ROWS
         estimate = maximise(guess, enough=enough) if guess.tractable else judged(guess)
         found.append(Candidate(estimate, best.delays, estimate.values))
     return best_of(*found)

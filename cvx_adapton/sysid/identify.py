@@ -19,10 +19,10 @@ from .dead_time import with_delays
 from .fitting import SEARCHED_ROWS, Fitted, most_likely, operating_point
 from .likelihood import Estimate, first_guess, settled
 from .model import IdentifiedModel
-from .outliers import Cleaned, clean, without
+from .outliers import Cleaned, clean
 from .predictor import Predictor
 from .realisation import REALISATIONS, Innovations
-from .records import Records, unbroken
+from .records import SHORTEST_RECORD, Records, unbroken
 from .residuals import residual_tests
 from .subspace import Subspace
 from .uncertainty import Uncertainty
@@ -67,25 +67,23 @@ def identify(
     def fit(kept: list[Experiment]) -> tuple[Records, Fitted]:
         centre, scale = centre_and_scale(kept, bool(remove_offsets))
         data = Records(unbroken(kept), centre, scale, bool(feedthrough), bool(remove_offsets))
-        Subspace(data.filled() or kept, data, order, lags, method)  # refuses too few rows before any work
+        plain = _regression(kept, data, order, lags, method)
         if method != "pbsid":  # the likelihood then only finds outliers and intervals
-            return data, most_likely(data.excerpt(SEARCHED_ROWS // 2), order, None)
-        return data, most_likely(data, order, lags)
+            return data, most_likely(data.excerpt(SEARCHED_ROWS // 2), order, None, plain)
+        return data, most_likely(data, order, lags, plain)
 
     with one_thread():
         cleaned = clean(experiments, fit)
-        model = _described(without(experiments, cleaned.left_out), cleaned, order, lags, method, dt)
+        model = _described(experiments, cleaned, method, dt)
     for note in model.warnings:
         warnings.warn(note, AdaptOnWarning, stacklevel=2)
     return model
 
 
-def _described(
-    experiments: list[Experiment], cleaned: Cleaned, order: int | None, lags: int | None, method: str, dt: float
-) -> IdentifiedModel:
+def _described(experiments: list[Experiment], cleaned: Cleaned, method: str, dt: float) -> IdentifiedModel:
     """The method's model, with all that is known about it. The intervals are the likelihood's, whatever the method."""
     data, fitted, m = cleaned.data, cleaned.fitted, cleaned.data.outputs
-    subspace, whole = _regression(experiments, data, order, lags, method)
+    subspace = fitted.plain
     (realised, values, used), widest = subspace.realised(), subspace.moments(subspace.most_lags)
     estimate, tests = fitted.estimate, fitted.tests
     uncertainty, delays, unheld = Uncertainty.of(estimate, fitted.delays), fitted.delays, fitted.unheld_delays
@@ -121,21 +119,24 @@ def _described(
         outliers=outliers,
         residual_tests=tests,
         gain_known=known,
-        _regression=subspace.fit.regression if whole else None,
+        _regression=None if subspace.interpolated else subspace.fit.regression,
         _uncertainty=uncertainty,
     )
 
 
 def _regression(
     experiments: list[Experiment], data: Records, order: int | None, lags: int | None, method: str
-) -> tuple[Subspace, bool]:
-    """The regression, and whether it is on whole windows. Only the likelihood can mend one on interpolated gaps."""
+) -> Subspace:
+    """On whole windows if there are enough. Only the likelihood can mend a regression on interpolated gaps."""
     try:
-        return Subspace(experiments, data, order, lags, method), True
+        if data.records:
+            return Subspace(experiments, data, order, lags, method)
     except InputError as error:
-        if method != "pbsid":
-            raise InputError(f"{error} The default method can use the samples between gaps.") from None
-        return Subspace.filled(data, order, lags), False
+        filled = Subspace.filled(data, order, lags)  # it refuses in turn if the gaps are not the cause
+        if method == "pbsid":
+            return filled
+        raise InputError(f"{error} The default method can use the samples between gaps.") from None
+    raise InputError(f"Too few rows for a model: no {SHORTEST_RECORD} in a row have their inputs. Give more data.")
 
 
 def _with_offsets(model: Innovations, data: Records) -> Estimate:

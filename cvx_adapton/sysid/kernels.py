@@ -14,10 +14,19 @@ _SETTLED = 1e-9  # a state variance below this share of the noise's no longer mo
 
 @kernel
 def _times(out: Array, row: Array, vectors: Array) -> None:
-    """``out = row · vectors``, for each model."""
+    """``out = row · vectors``, for each model. Three terms go at once, since storing costs more than multiplying."""
+    if len(out) == 1:
+        total = 0.0
+        for j in range(len(row)):
+            total += row[j, 0] * vectors[j, 0]
+        out[0] = total
+        return
     for k in range(len(out)):
-        out[k] = 0.0
-    for j in range(len(row)):
+        out[k] = row[0, k] * vectors[0, k]
+    for j in range(1, len(row) - 2, 3):
+        for k in range(len(out)):
+            out[k] += row[j, k] * vectors[j, k] + row[j + 1, k] * vectors[j + 1, k] + row[j + 2, k] * vectors[j + 2, k]
+    for j in range(len(row) - (len(row) - 1) % 3, len(row)):
         for k in range(len(out)):
             out[k] += row[j, k] * vectors[j, k]
 

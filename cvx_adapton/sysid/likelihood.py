@@ -16,14 +16,15 @@ MOST_UNKNOWNS = 600  # beyond these, or
 MOST_ORDER = 45  # beyond these states, one round takes many seconds
 NUDGE = 1e-7  # the step of finite differences, on scaled channels
 CONVERGED = 0.05  # a smaller fall in deviance moves no estimate by a quarter of its standard error
-_ROUNDS = (6, 60)  # the fewest and the most that are allowed
+_ROUNDS = (4, 60)  # the fewest and the most that are allowed
 _WORK = 1e10  # multiplications, a few seconds' worth, that set the rounds between those
 _DAMPINGS = 10.0 ** np.arange(-13, 3, 1.5)  # from below the differences' own error to a short gradient step
 _FIRST_DAMPING = 4  # the index of a damping that holds back only the directions that the data hardly fix
+_KEPT = 0.9  # the share of a promised gain that shows the deviance to be quadratic
 _HOPE = 20  # a fit is given up if so many more of its last gain would not reach its rival
 _NOISE_FLOOR = 1e-14  # variance on scaled channels below which errors are round-off
 _CORRELATION_FLOOR = 1e-9  # keeps Omega definite when outputs repeat each other
-_FORGETTING = 2.0  # the predictor should forget its start this many times over, or that start could fit the noise
+_FORGETTING = 6.0  # the predictor should forget its start this many times over, or that start could fit the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ def _free(estimate: Estimate) -> Array:
 
 
 def _directions(estimate: Estimate, columns: slice | None = None) -> Array:
-    """A basis of the changes, to all of the matrix or to some ``columns``, at right angles to changes of coordinates."""
+    """A basis of the changes to the matrix, or to some ``columns``, at right angles to changes of coordinates."""
     matrix, n, one = estimate.predictor.matrix, estimate.predictor.order, estimate.predictor.constant
     free = _free(estimate)
     if columns:
@@ -118,7 +119,7 @@ def _products(estimate: Estimate, matrices: Array, nudges: Array) -> tuple[Estim
             deviance += np.log(found.variances[measured]).sum()
     root, roots = np.linalg.cholesky(Omega), np.sqrt(np.maximum(counts, 1))
     Omega = _floored(root @ (squares / np.outer(roots, roots)) @ root.T)
-    deviance += 2 * counts @ np.log(np.diag(np.linalg.cholesky(Omega)) / np.diag(root))
+    deviance += 2 * float(counts @ np.log(np.diag(np.linalg.cholesky(Omega)) / np.diag(root)))
     deviance += _slowness(matrices[:1], estimate)[0] ** 2
     if not np.isfinite(deviance + products.sum()):
         raise np.linalg.LinAlgError("The predictor overflows.")
@@ -190,9 +191,12 @@ def informed(estimate: Estimate) -> Estimate:
 
 
 def maximise(
-    estimate: Estimate, *, rival: float = np.inf, enough: float = CONVERGED, columns: slice | None = None
+    estimate: Estimate, *, rival: float = np.inf, enough: float = 0.0, columns: slice | None = None
 ) -> Estimate:
-    """Climb until a round gains less than ``enough``, or until the deviance ``rival`` is out of reach."""
+    """Climb to the peak, moving only some ``columns`` if they are given, unless the deviance ``rival`` is out of reach.
+
+    A round that gains less than ``enough``, and nearly all that was promised, is not confirmed by another.
+    """
     level = _FIRST_DAMPING
     for _ in range(int(np.clip(_WORK / estimate.work, *_ROUNDS)) * estimate.tractable):
         try:
@@ -209,6 +213,10 @@ def maximise(
             break
         gain, level = estimate.deviance - trial.deviance, max(0, level - 1)
         estimate = replace(trial, deviations=estimate.deviations)
-        if gain < enough or estimate.deviance - _HOPE * gain > rival:
+        if (
+            gain < CONVERGED
+            or _KEPT * near.promise(_DAMPINGS[0]) < gain < enough
+            or estimate.deviance - _HOPE * gain > rival
+        ):
             break
     return estimate

@@ -16,8 +16,8 @@ _MOST_NAMED = 20  # stretches of rows for each channel, or gains, in one note
 _ALIKE = 0.05  # an input moves with the others if they leave less than this share of it unexplained
 
 OUSTED = (
-    "An unstable model predicts one step ahead better, but its residuals refute it, so a stable one that simulates "
-    "the log was kept. If the plant is unstable, do not rely on it."
+    "An unstable model predicts one step ahead better, but a stable one that simulates the log was kept. "
+    "If the plant is unstable, do not rely on it."
 )
 TOO_LARGE = "The model is too large for the likelihood, so its gains have no intervals. Give a lower order for them."
 

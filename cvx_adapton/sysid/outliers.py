@@ -73,11 +73,17 @@ def _surprising(fitted: Fitted) -> set[Cell]:
         for channel, y in enumerate(found.part.y.T):
             error = np.where(np.isnan(y), np.nan, found.errors[:, channel, 0])
             far = beyond_the_tail(error) & (np.abs(error) > 1)  # on exact data, errors are far below their floor
-            if far.any():
+            if far.any() and not _at_steps(far, found.part.u):
                 jumps = error * np.sqrt(found.variances[:, channel]) * fitted.estimate.data.scale[channel]
                 rows = found.part.first + _drop_outs(y, jumps, far)
                 cells |= {Cell(found.part.experiment, row, channel) for row in rows.tolist()}
     return cells
+
+
+def _at_steps(far: Array, u: Array) -> bool:
+    """Whether the errors come just when the inputs step, which shows a fault of the model, such as feedthrough."""
+    stepping = np.diff(u, axis=0, prepend=u[:1]).any(axis=1)
+    return stepping.mean() < _MOST and far.sum() > 1 and bool(stepping[far].all())
 
 
 def _drop_outs(y: Array, jumps: Array, far: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._checks import Array
-from .data import Experiment
+from .data import Experiment, has_gaps
 
 LONGEST_BRIDGE = 5  # rows of missing inputs; over more, the state is better taken as unknown
 ROWS_PER_BREAK = 50  # blank rows that come more often than this are lost samples, not jumps in time
@@ -36,14 +37,14 @@ class Record:
     def parts(self, rows: int) -> Iterator["Record"]:
         return (self.part(start, rows) for start in range(0, len(self), rows))
 
-    def delayed(self, delays: Array) -> "Record":
-        """Each input beside the outputs that it first can move. Rows that unlogged inputs drive are left out."""
-        late = self.part(int(delays.max()), len(self))
+    def delayed(self, delays: Array, skip: int) -> "Record":
+        """Each input beside the outputs that it first can move. The first ``skip`` rows are left out."""
+        late = self.part(skip, len(self))
 
         def moved(signal: Array) -> Array:
-            return np.column_stack([signal[delays.max() - d :, j][: len(late)] for j, d in enumerate(delays)])
+            return np.column_stack([signal[skip - d :, j][: len(late)] for j, d in enumerate(delays)])
 
-        return replace(late, u=moved(self.u), doubt=moved(self.doubt)) if delays.any() else self
+        return replace(late, u=moved(self.u), doubt=moved(self.doubt)) if delays.any() else late
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +69,10 @@ class Records:
     def rows(self) -> int:
         return sum(map(len, self.records))
 
-    @property
+    @cached_property
     def values(self) -> int:
         """The number of measured outputs."""
-        return sum(np.count_nonzero(~np.isnan(record.y)) for record in self.records)
+        return sum(it.y.size - (int(np.isnan(it.y).sum()) if has_gaps(it.y) else 0) for it in self.records)
 
     def scaled(self, record: Record) -> tuple[Array, Array, Array]:
         """The outputs, the inputs followed by a constant, and the inputs' variances."""
@@ -80,9 +81,11 @@ class Records:
         y, doubt = (record.y - self.centre[:m]) / self.scale[:m], record.doubt / self.scale[m:] ** 2
         return np.ascontiguousarray(y, float), u, np.ascontiguousarray(doubt, float)
 
-    def delayed(self, delays: Array) -> "Records":
-        kept = [record for record in self.records if len(record) >= delays.max() + SHORTEST_RECORD]
-        return replace(self, records=[record.delayed(delays) for record in kept])
+    def delayed(self, delays: Array, skip: int = 0) -> "Records":
+        """Without the first rows of each record: ``skip`` of them, and at least those that unlogged inputs drive."""
+        skip = max(skip, int(delays.max()))
+        kept = [record for record in self.records if len(record) >= skip + SHORTEST_RECORD]
+        return replace(self, records=[record.delayed(delays, skip) for record in kept])
 
     def excerpt(self, rows: int) -> "Records":
         """About so many rows: those in which the inputs vary most."""
@@ -110,16 +113,16 @@ def unbroken(experiments: list[Experiment]) -> list[Record]:
     for number, (y, u) in enumerate(experiments):
         whole = Record(y, u, np.broadcast_to(0.0, u.shape), number, 0)
         pieces = np.array([[0, len(y)]])
-        if np.isnan(u).any():
+        if has_gaps(u):
             pieces = runs(~breaks(y, u))
             whole = Record(y, *_bridged(u), number, 0)
         records += [whole.part(start, end - start) for start, end in pieces.tolist() if end - start >= SHORTEST_RECORD]
-    return [record for record in records if not np.isnan(record.y).all()]
+    return [record for record in records if not (has_gaps(record.y) and np.isnan(record.y).all())]
 
 
 def breaks(y: Array, u: Array) -> Array:
     """Rows after which the state is unknown: a long gap in an input, or a rare blank row, which may be a jump."""
-    blank = np.isnan(y).all(axis=1) & np.isnan(u).all(axis=1)
+    blank = np.asarray(np.isnan(y).all(axis=1) & np.isnan(u).all(axis=1))
     broken = blank & (len(runs(blank)) * ROWS_PER_BREAK <= len(y))
     for missing in np.isnan(u).T:
         gaps = runs(missing)
@@ -129,7 +132,7 @@ def breaks(y: Array, u: Array) -> Array:
 
 
 def _interpolated(signal: Array) -> Array:
-    if not np.isnan(signal).any():
+    if not has_gaps(signal):
         return signal
     rows, filled = np.arange(len(signal)), signal.astype(float)
     for column in filled.T:

@@ -17,7 +17,9 @@ from .residuals import ResidualTests, residual_tests
 from .subspace import Subspace
 
 SMALL_ORDER = 8  # up to here the search goes state by state
+_SUSPECT_ORDER = 4  # more states in the regression's model may only stand for the long memory of a slow plant
 _SHORT = 4_096  # rows: on fewer, the regression can mislead and more starts cost little
+_SMALL = 1e6  # values times the square of the channels, up to which those starts take a second or two
 _INSTABILITY = 10.0  # the deviance by which an unstable model must win
 _START_COST = 2.0  # for each entry of an initial state: Akaike's, since only a few rows bear on it
 _VALUES_PER_UNKNOWN = 5  # below which a higher order is not tried
@@ -26,6 +28,9 @@ _FIRST_POLE = 0.9  # of a first state: logs are commonly sampled ten times in a 
 _COLOUR = 0.2  # the share of variance that the noise's dynamics may add, for white noise to be tried on a long log
 _COLOUR_STEPS = 200  # over which it is summed
 _TIE = 0.5  # scores closer than this may differ only by where their climbs stopped
+_REACH = 0.25  # the share by which a dead time may grow in one search: the error of its estimate on a slow plant
+_REVISITS = 5  # of the dead times and the order, which as a rule settle in two
+_LEVELLERS = 3  # the offset, the gain and the initial state, which each take up some of the slowest noise
 _PATIENCE = 2  # orders that may fail in a row, since a resonance takes two states
 
 
@@ -66,10 +71,17 @@ class Candidate:
         unknowns = self.estimate.unknowns + np.count_nonzero(self.delays)
         return float(unknowns * np.log(self.values) + _START_COST * self.estimate.starts.size)
 
-    @property
+    @cached_property
     def score(self) -> float:
         """Lower is better."""
-        return self.deviance + self.penalty + _INSTABILITY * (not self.stable)
+        return self.deviance + self.penalty + (self._notch if self.stable else _INSTABILITY)
+
+    @property
+    def _notch(self) -> float:
+        """What a noise model with a dip at zero frequency gains for nothing, as the restricted likelihood has it."""
+        model = self.estimate.predictor.model
+        before, after = (np.linalg.slogdet(np.eye(self.order) - it)[1] for it in (model.A, model.A - model.F @ model.C))
+        return float(2 * _LEVELLERS * max(0, before - after))
 
 
 def best_of(*candidates: Candidate | None) -> Candidate:
@@ -80,24 +92,36 @@ def best_of(*candidates: Candidate | None) -> Candidate:
 
 
 class Search:
-    """Fits of many structures to the same data. ``fitted`` keeps every one whose noise has dynamics."""
+    """Fits of many structures to the same data. ``fitted`` keeps every one whose noise has dynamics.
 
-    def __init__(self, data: Records, lags: int | None) -> None:
-        self.data, self.lags, self.fitted = data, lags, list[Candidate]()
-        self.values = data.values
-        self._thorough = data.rows <= _SHORT or self.values < data.rows * data.outputs
+    ``plain`` is the regression on the data as they were logged.
+    """
 
-    def climb(self, start: Predictor, delays: Array, coloured: bool, rival: Candidate | None) -> Candidate:
+    def __init__(self, data: Records, lags: int | None, plain: Subspace) -> None:
+        self.data, self.lags, self.fitted, self.values, self._plain = data, lags, list[Candidate](), data.values, plain
+        doubtful = data.rows <= _SHORT or self.values < data.rows * data.outputs
+        self._small = self.values * len(data.scale) ** 2 <= _SMALL
+        self._thorough = doubtful and self._small
+
+    def subspace(self, delays: Array, order: int | None) -> Subspace:
+        if self._plain.suits(order) and not delays.any():
+            return self._plain
+        with suppress(InputError):  # the dead time leaves too few rows for the lags given
+            return Subspace.filled(self.data.delayed(delays), order, self.lags)
+        return Subspace.filled(self.data.delayed(delays), order, None)
+
+    def climb(
+        self, start: Predictor, delays: Array, coloured: bool, rival: Candidate | None, skip: int = 0
+    ) -> Candidate:
         """The most likely model near ``start``, unless it clearly cannot beat ``rival``."""
-        estimate = first_guess(start, self.data.delayed(delays), coloured)
-        guess = Candidate(
-            settled(estimate) if self._thorough or not estimate.tractable else estimate, delays, self.values
-        )
-        share = estimate.data.values / self.values
-        found = replace(
-            guess, estimate=maximise(guess.estimate, rival=share * (rival.score - guess.penalty) if rival else np.inf)
-        )
-        self.fitted += [found] * coloured
+        guess = Candidate(first_guess(start, self.data.delayed(delays, skip), coloured), delays, self.values)
+        target = (rival.score - guess.penalty) * guess.estimate.data.values / self.values if rival else np.inf
+        if self._thorough or not coloured or not guess.estimate.tractable:
+            estimate = maximise(settled(guess.estimate), rival=target)
+        else:
+            estimate = maximise(guess.estimate, rival=target, enough=guess.estimate.unknowns)
+        found = replace(guess, estimate=estimate)
+        self.fitted += [found] * (coloured and not skip)
         return found
 
     def either_noise(self, start: Predictor, delays: Array, rival: Candidate | None) -> Candidate:
@@ -113,11 +137,11 @@ class Search:
         return best_of(best, self.climb(best.estimate.predictor, delays, other, best_of(best, rival)))
 
     def at_order(self, delays: Array, order: int) -> Candidate:
-        return self.either_noise(Subspace.filled(self.data.delayed(delays), order, self.lags).start(), delays, None)
+        return self.either_noise(self.subspace(delays, order).start(), delays, None)
 
     def any_order(self, delays: Array, rival: Candidate | None = None) -> Candidate:
         """Up from one state while that helps; if that leaves errors, from the regression's choice to either side."""
-        subspace = Subspace.filled(self.data.delayed(delays), None, self.lags)
+        subspace = self.subspace(delays, None)
         tried, asked = dict[int, Candidate](), set[int]()
 
         def attempt(order: int) -> Candidate:
@@ -144,30 +168,44 @@ class Search:
                 best = attempt(orders[0])
             return best
 
-        if self._thorough and (best := explore(1)).usable and best.tests.passed:
-            return best
         suggested = len(subspace.fit.model.A)
+        upwards = self._thorough or (self._small and suggested > _SUSPECT_ORDER)
+        if upwards and (best := explore(1)).usable and best.tests.passed:
+            return best
         return best_of(*tried.values()) if suggested in tried else explore(suggested)
 
     def moved(self, best: Candidate) -> Candidate:
-        """Move each dead time while that helps, in strides that double."""
-        longest = longest_delay(self.data)
-        for move in np.kron(np.eye(len(best.delays), dtype=int), [[1], [-1]]) if best.usable else []:
-            stride = 1
-            while stride and ((delays := np.clip(best.delays + stride * move, 0, longest)) != best.delays).any():
-                trial = self.climb(best.estimate.predictor, delays, best.estimate.coloured, best)
-                best, stride = (trial, 2 * stride) if trial.score < best.score else (best, stride // 2)
-        return best
+        """Try each input with no dead time, and then move it in strides that halve when they fail.
+
+        All trials leave out the same first rows, whose noise would otherwise decide.
+        """
+        skipped = min(longest_delay(self.data), int(best.delays.max() * (1 + _REACH)) + SMALL_ORDER)
+
+        def refit(start: Candidate, delays: Array, rival: Candidate | None, skip: int = skipped) -> Candidate:
+            return self.climb(start.estimate.predictor, delays, start.estimate.coloured, rival, skip)
+
+        found = refit(best, best.delays, None)
+        for j, chosen in enumerate(np.eye(self.data.inputs, dtype=bool)):
+            tried, stride = {int(found.delays[j])}, max(1, int(found.delays[j] * _REACH / 2))
+            while stride:
+                now = int(found.delays[j])
+                for delay in (0, max(0, now - stride), min(skipped, now + stride)):
+                    if delay not in tried and found.delays[j] == now:
+                        tried.add(delay)
+                        found = best_of(found, refit(found, np.where(chosen, delay, found.delays), found))
+                stride = stride // 2 if found.delays[j] == now else 2 * stride
+        return best if (found.delays == best.delays).all() else refit(found, found.delays, None, 0)
 
     def any_structure(self, rough: Array) -> Candidate:
         """The best order and dead times. A state can stand in for some dead time, so each choice is revisited."""
         best = self.any_order(rough)
-        while best.order <= SMALL_ORDER and best.estimate.tractable and (self._thorough or rough.any()):
-            moved = self.moved(best)
-            if moved is not best:
+        for _ in range(_REVISITS if self._thorough or rough.any() else 0):
+            if best.order > SMALL_ORDER or not best.estimate.tractable or not best.usable:
+                break
+            if (moved := self.moved(best)) is not best:
                 moved = best_of(moved, self.any_order(moved.delays, moved))
-            elif best.order > 1:
-                moved = best_of(best, self.moved(self.at_order(best.delays, best.order - 1)))
+            elif best.order > 1 and (lower := self.at_order(best.delays, best.order - 1)).usable:
+                moved = best_of(best, self.moved(lower))
             if moved is best:
                 break
             best = moved

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _limits
 from .._checks import Array, count
 from .._errors import InputError
-from .data import Experiment, sum_moments, usable_windows
+from .data import Experiment, has_gaps, sum_moments, usable_windows
 from .open_loop import open_loop_model
 from .predictor import Predictor
 from .realisation import Innovations
@@ -29,6 +29,7 @@ class Subspace:
         self, experiments: list[Experiment], data: Records, order: int | None, lags: int | None, method: str = "pbsid"
     ) -> None:
         self._experiments, self._data, self._order, self._lags, self._method = experiments, data, order, lags, method
+        self.interpolated = False
         self._sums: dict[int, Moments] = {}
         m, p = (signal.shape[1] for signal in experiments[0])
         needed = lags or fewest_lags(order or 1, min(m, p) if method == "open-loop" else m, method)
@@ -48,7 +49,14 @@ class Subspace:
     @classmethod
     def filled(cls, data: Records, order: int | None, lags: int | None) -> Subspace:
         """With gaps interpolated."""
-        return cls(data.filled(), data, order, lags)
+        subspace = cls(data.filled(), data, order, lags)
+        subspace.interpolated = True
+        return subspace
+
+    def suits(self, order: int | None) -> bool:
+        """Whether it is what :meth:`filled` would give for this order, so that its sums can serve again."""
+        whole = self.interpolated or not any(has_gaps(signal) for pair in self._experiments for signal in pair)
+        return whole and self._order == order and self._method == "pbsid"
 
     def start(self, order: int | None = None) -> Predictor:
         """A model on scaled channels, from which to climb the likelihood."""

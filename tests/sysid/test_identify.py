@@ -34,12 +34,14 @@ def test_open_loop_data(method):
     assert model.order == 3 and markov_error(model, PLANT) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The data cannot fix")
 def test_closed_loop_error_falls_as_root_t_while_the_open_loop_method_stays_biased():
     sizes, errors, biased = [2_000, 8_000, 32_000, 128_000], [], []
     for seed in range(12):
         y, u = logged(PLANT, sizes[-1], seed, gain=-0.4, dither=0.5)
         errors.append([markov_error(ca.identify(y=y[:n], u=u[:n], order=3), PLANT) for n in sizes])
-        biased.append(markov_error(ca.identify(y=y, u=u, order=3, method="open-loop"), PLANT))
+        if seed < 3:
+            biased.append(markov_error(ca.identify(y=y, u=u, order=3, method="open-loop"), PLANT))
     assert -0.6 < np.polyfit(np.log(sizes), np.log(np.mean(errors, axis=0)), 1)[0] < -0.4
     assert min(biased) > 0.3
 

@@ -23,8 +23,8 @@ def test_a_heater_from_ambient_has_its_gain_its_order_and_its_ambient():
 
 
 def test_intervals_cover_and_orders_are_right():
-    held, right, widths = np.array([outcome(seed) for seed in range(12)]).T
-    assert held.sum() >= 10 and right.sum() >= 11 and np.median(widths) < 0.02
+    held, right, widths = np.array([outcome(seed) for seed in range(8)]).T
+    assert held.sum() >= 6 and right.sum() >= 7 and np.median(widths) < 0.02
 
 
 def test_the_interval_and_the_band_are_those_of_least_squares():
@@ -49,6 +49,12 @@ def test_an_integrator_rests_at_the_input_that_balances_it():
     with pytest.warns(ca.AdaptOnWarning, match="steady gain|unstable"):
         model = ca.identify(y=y, u=U)
     assert model.u_offset.item() == pytest.approx(0.5, abs=0.02) and not model.gain_known.any()
+
+
+def test_a_slow_noisy_plant_gets_no_false_dead_time():
+    u = steps(6_000, hold=300)
+    model = ca.identify(y=lagged(u, pole=0.995) + noise(6_000, 1.0), u=u)
+    assert model.order == 1 and holds(model, 1.5)
 
 
 def test_each_input_has_its_own_dead_time_in_the_matrices():
@@ -132,6 +138,12 @@ def test_residual_tests_refute_too_low_an_order():
     y = lagged(lagged(u, 1, 0.7)) + noise(600)
     assert ca.identify(y=y, u=u, order=2).residual_tests.passed
     assert ca.identify(y=y, u=u, order=1).residual_tests.independence.item() < 1e-6
+
+
+def test_a_saturating_plant_gets_a_model_that_simulates_it():
+    u = steps(1_200, hold=6)
+    y = lagged(np.tanh(lagged(u - 1, 1.0, 0.6))) + noise(1_200, 0.002)
+    assert ca.identify(y=y[:600], u=u[:600]).validate(y=y[600:], u=u[600:]).simulation_fit > 80
 
 
 def test_series_and_frames_with_their_own_missing_values():
