@@ -81,9 +81,9 @@ def _surprising(fitted: Fitted) -> set[Cell]:
 
 
 def _at_steps(far: Array, u: Array) -> bool:
-    """Whether the errors come just when the inputs step, which shows a fault of the model, such as feedthrough."""
+    """Whether the errors come at most steps of the inputs and only then: the model's fault, as with feedthrough."""
     stepping = np.diff(u, axis=0, prepend=u[:1]).any(axis=1)
-    return stepping.mean() < _MOST and far.sum() > 1 and bool(stepping[far].all())
+    return stepping.mean() < _MOST and 2 * far.sum() >= stepping.sum() and bool(stepping[far].all())
 
 
 def _drop_outs(y: Array, jumps: Array, far: Array) -> Array:

@@ -23,10 +23,11 @@ def log(tmp_path):
 
 
 def test_the_report_names_the_time_column_and_an_outliers_line(log):
-    result = command("identify", log, *COLUMNS, "--plot", log.with_suffix(".svg"))
+    result = command("identify", log, *COLUMNS, "--plot", log.with_suffix(".svg"), "--out", log.with_suffix(".mat"))
     assert "level at lines 452 of" in result.stderr and result.stderr.count("Outliers") == 1
     assert "time from column 'time'" in result.stdout and "The model is good" in result.stdout
-    assert "<svg" in log.with_suffix(".svg").read_text()
+    assert "<svg" in log.with_suffix(".svg").read_text() and log.with_suffix(".mat").read_bytes()[:6] == b"MATLAB"
+    assert ca.load_plant(log.with_suffix(".mat")).markov(200).sum() == pytest.approx(1.5, rel=0.02)
 
 
 def test_json_holds_the_gain_with_its_interval(log):

@@ -103,7 +103,7 @@ def test_whole_rows_lost_at_regular_times():
         (0, [0, 311], -999, "0, 311"),
         (0, range(200, 240), 9.9e37, "200-239"),
         (0, range(410, 425), -5, "410-424"),
-        (0, [77], Y[77] + 2, "77"),
+        (0, [75, 300], Y[[75, 300]] + 2, "75, 300"),
         (1, [130, 131], -9999, "130-131"),
     ],
 )
@@ -114,14 +114,15 @@ def test_outliers_are_left_out_and_named(channel, rows, value, named):
     assert model.outliers == tuple((0, row, channel) for row in rows) and model.order == 1 and holds(model, 1.5)
 
 
-@pytest.mark.parametrize("kind", ["heavy tails", "pulses", "load step", "coarse sensor", "exact"])
+@pytest.mark.parametrize("kind", ["heavy tails", "pulses", "load step", "coarse sensor", "feedthrough", "exact"])
 def test_values_that_the_plant_produced_are_kept(kind):
-    u = changed(noise(600, 0.01), [100, 350], 40) if kind == "pulses" else U
+    u = {"pulses": changed(noise(600, 0.01), [100, 350], 40), "feedthrough": steps(600, hold=150)}.get(kind, U)
     y = {
         "heavy tails": lagged(u) + 0.1 * np.random.default_rng(0).standard_t(3, 600),
         "pulses": lagged(u) + noise(600, seed=2),
         "load step": Y + 3 * (np.arange(600) > 300),
         "coarse sensor": np.round(lagged(u)),
+        "feedthrough": u + noise(600, 0.001),
         "exact": lagged(u),
     }[kind]
     assert ca.identify(y=y, u=u).outliers == ()
