@@ -16,6 +16,7 @@ MOST_UNKNOWNS = 600  # beyond these, or
 MOST_ORDER = 45  # beyond these states, one round takes many seconds
 NUDGE = 1e-7  # the step of finite differences, on scaled channels
 CONVERGED = 0.05  # a smaller fall in deviance moves no estimate by a quarter of its standard error
+LEVELLERS = 3  # the offset, the gain and the initial state, which each take up some of the slowest noise
 _ROUNDS = (4, 60)  # the fewest and the most that are allowed
 _WORK = 1e10  # multiplications, a few seconds' worth, that set the rounds between those
 _DAMPINGS = 10.0 ** np.arange(-13, 3, 1.5)  # from below the differences' own error to a short gradient step

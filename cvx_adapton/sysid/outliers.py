@@ -66,24 +66,27 @@ def _extreme(experiments: list[Experiment]) -> set[Cell]:
     return cells
 
 
-def _surprising(fitted: Fitted) -> set[Cell]:
+def _surprising(fitted: Fitted, experiments: list[Experiment]) -> set[Cell]:
     """Outputs that the model cannot predict."""
     cells: set[Cell] = set()
     for found in residuals(fitted.estimate) if fitted.estimate.tractable else []:
+        logged = experiments[found.part.experiment][1][found.part.first :][: len(found.part)]
         for channel, y in enumerate(found.part.y.T):
-            error = np.where(np.isnan(y), np.nan, found.errors[:, channel, 0])
+            error = _between_steps(np.where(np.isnan(y), np.nan, found.errors[:, channel, 0]), logged)
             far = beyond_the_tail(error) & (np.abs(error) > 1)  # on exact data, errors are far below their floor
-            if far.any() and not _at_steps(far, found.part.u):
+            if far.any():
                 jumps = error * np.sqrt(found.variances[:, channel]) * fitted.estimate.data.scale[channel]
                 rows = found.part.first + _drop_outs(y, jumps, far)
                 cells |= {Cell(found.part.experiment, row, channel) for row in rows.tolist()}
     return cells
 
 
-def _at_steps(far: Array, u: Array) -> bool:
-    """Whether the errors come at most steps of the inputs and only then: the model's fault, as with feedthrough."""
-    stepping = np.diff(u, axis=0, prepend=u[:1]).any(axis=1)
-    return stepping.mean() < _MOST and 2 * far.sum() >= stepping.sum() and bool(stepping[far].all())
+def _between_steps(error: Array, u: Array) -> Array:
+    """NaN where the inputs step, if the errors there are large as a rule: the model's fault, as with feedthrough."""
+    sizes, stepping = np.abs(error), np.diff(u, axis=0, prepend=u[:1]).any(axis=1)
+    at_steps, others = (sizes[rows & ~np.isnan(error)] for rows in (stepping, ~stepping))
+    faulty = 0 < len(at_steps) < len(others) and np.median(at_steps) > _FAR * np.median(others)
+    return np.where(stepping & faulty, np.nan, error)
 
 
 def _drop_outs(y: Array, jumps: Array, far: Array) -> Array:
@@ -120,9 +123,9 @@ def clean(experiments: list[Experiment], fit: Callable[[list[Experiment]], tuple
     def leaving_out(cells: set[Cell]) -> Cleaned:
         return Cleaned(cells, *fit(without(experiments, cells)))
 
-    best = _without_extremes(_extreme(experiments), leaving_out)
+    best = _without_extremes(experiments, leaving_out)
     for _ in range(_ROUNDS):
-        if not (suspects := _surprising(best.fitted) - best.left_out):
+        if not (suspects := _surprising(best.fitted, experiments) - best.left_out):
             break
         try:
             trial = leaving_out(best.left_out | suspects)
@@ -134,8 +137,9 @@ def clean(experiments: list[Experiment], fit: Callable[[list[Experiment]], tuple
     return best
 
 
-def _without_extremes(cells: set[Cell], leaving_out: Callable[[set[Cell]], Cleaned]) -> Cleaned:
+def _without_extremes(experiments: list[Experiment], leaving_out: Callable[[set[Cell]], Cleaned]) -> Cleaned:
     """A large pulse and its response are extreme too. They are kept if one model fits both them and the rest."""
+    cells = _extreme(experiments)
     try:
         strict = leaving_out(cells)
     except InputError:
@@ -148,7 +152,7 @@ def _without_extremes(cells: set[Cell], leaving_out: Callable[[set[Cell]], Clean
             lenient = leaving_out(set(fewer))
         except InputError:
             continue
-        if not _surprising(lenient.fitted) & cells and not _spoilt(lenient, strict):
+        if not _surprising(lenient.fitted, experiments) & cells and not _spoilt(lenient, strict):
             return lenient
     return strict
 

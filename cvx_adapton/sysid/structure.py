@@ -10,7 +10,7 @@ from .._checks import Array
 from .._errors import InputError
 from ..systems.markov import impulse_response, spectral_radius
 from .dead_time import longest_delay
-from .likelihood import Estimate, first_guess, maximise, settled
+from .likelihood import LEVELLERS, Estimate, first_guess, maximise, settled
 from .predictor import Predictor
 from .records import Records
 from .residuals import ResidualTests, residual_tests
@@ -30,7 +30,6 @@ _COLOUR_STEPS = 200  # over which it is summed
 _TIE = 0.5  # scores closer than this may differ only by where their climbs stopped
 _REACH = 0.25  # the share by which a dead time may grow in one search: the error of its estimate on a slow plant
 _REVISITS = 5  # of the dead times and the order, which as a rule settle in two
-_LEVELLERS = 3  # the offset, the gain and the initial state, which each take up some of the slowest noise
 _PATIENCE = 2  # orders that may fail in a row, since a resonance takes two states
 
 
@@ -81,7 +80,7 @@ class Candidate:
         """What a noise model with a dip at zero frequency gains for nothing, as the restricted likelihood has it."""
         model = self.estimate.predictor.model
         before, after = (np.linalg.slogdet(np.eye(self.order) - it)[1] for it in (model.A, model.A - model.F @ model.C))
-        return float(2 * _LEVELLERS * max(0, before - after))
+        return float(2 * LEVELLERS * max(0, before - after))
 
 
 def best_of(*candidates: Candidate | None) -> Candidate:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from .._checks import Array
-from ..systems.markov import impulse_response
-from .likelihood import NUDGE, Estimate
+from ..systems.markov import impulse_response, spectral_radius
+from .likelihood import LEVELLERS, NUDGE, Estimate
 from .predictor import Predictor
 from .realisation import Innovations
 
@@ -27,6 +27,13 @@ def steady_gain(model: Innovations) -> Array:
     return model.D + model.C @ _resolvent(model.A) @ model.B
 
 
+def _hidden_noise(estimate: Estimate) -> float:
+    """The factor by which a noise model understates the slowest noise, of which the log holds only a few cycles."""
+    model = estimate.predictor.model
+    cycles = estimate.data.rows * (1 - spectral_radius(model.A - model.F @ model.C))
+    return 1 + estimate.coloured * LEVELLERS / max(cycles, LEVELLERS)
+
+
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """The likelihood's model, and its changes by one standard error: None if the model is too large for them."""
@@ -42,7 +49,7 @@ class Uncertainty:
     def of(cls, estimate: Estimate, delays: Array) -> "Uncertainty":
         freedom, deviations = max(1, estimate.values - estimate.unknowns - estimate.starts.size), estimate.deviations
         if deviations is not None:
-            deviations = deviations * np.sqrt(estimate.values / freedom)
+            deviations = deviations * np.sqrt(estimate.values / freedom * _hidden_noise(estimate))
         return cls(estimate.predictor, deviations, delays, estimate.data.scale, freedom)
 
     @property
@@ -70,7 +77,7 @@ class Uncertainty:
 
     def settling_steps(self) -> int:
         """Enough to show the whole step response."""
-        radius = np.abs(np.linalg.eigvals(self.predictor.model.A)).max()
+        radius = spectral_radius(self.predictor.model.A)
         steps = _SETTLING / max(abs(np.log(max(radius, np.exp(-1)))), _SETTLING / _LONGEST_RESPONSE)
         return int(self.delays.max() + max(steps, _SHORTEST_RESPONSE))
 
