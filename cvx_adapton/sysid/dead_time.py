@@ -9,7 +9,8 @@ from .._checks import Array
 from ..systems.kernels import add_lagged_products
 from .realisation import Innovations
 from .records import SHORTEST_RECORD, Records
-from .residuals import unexplained
+from .regression import Regression
+from .residuals import chance_of, unexplained
 
 LONGEST_DELAY = 200  # samples
 _SHARE = 0.4  # of the longest record that a dead time may take up
@@ -17,6 +18,7 @@ _PAST = 10  # lags of the outputs: enough to average their noise
 _WIDTH = 6  # lags of an input that stand for its response
 _ROWS_PER_UNKNOWN = 4  # below which none is looked for
 _CHANCE = 1e-5  # that one of the hundreds of windows tried shows a response where there is none
+_CERTAIN = 1e-20  # a p-value that leaves no doubt, even where its assumptions hold only roughly
 _EXACT = 1e-9  # the share of an output left unexplained that counts as none
 
 
@@ -24,6 +26,16 @@ def longest_delay(data: Records) -> int:
     """The longest dead time that can be looked for."""
     room = _limits.REGRESSORS // data.inputs - _WIDTH
     return min(LONGEST_DELAY + _WIDTH, room, int(_SHARE * (max(map(len, data.records)) - SHORTEST_RECORD)))
+
+
+def acts_at_once(regression: Regression) -> bool:
+    """Whether the first lag of every input clearly helps the regression."""
+    moments, m = regression.moments, regression.moments.outputs
+    used, first = np.arange(regression.first, len(moments.gram)), m + moments.channels * (not regression.feedthrough)
+    return all(
+        chance_of(moments.covariance, moments.count, np.arange(m), used[used != entry], np.r_[entry]) < _CERTAIN
+        for entry in range(first, first + moments.inputs)
+    )
 
 
 def rough_delays(data: Records) -> Array:

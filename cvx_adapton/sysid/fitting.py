@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from .._checks import Array
 from .approximation import trustworthy
-from .dead_time import rough_delays
+from .dead_time import acts_at_once, rough_delays
 from .likelihood import Estimate, first_guess, informed, judged, maximise, settled
 from .predictor import Predictor
 from .records import Records
@@ -39,8 +39,8 @@ class Fitted:
 def most_likely(data: Records, order: int | None, lags: int | None, plain: Subspace) -> Fitted:
     """``order`` counts the states of the dead times too."""
     excerpt = data.excerpt(SEARCHED_ROWS)
-    search, rough = Search(excerpt, lags, plain), rough_delays(excerpt)
-    best, unheld = _of_order(search, order, rough) if order else (search.any_structure(rough), 0 * rough)
+    search, unheld = Search(excerpt, lags, plain), np.zeros(data.inputs, int)
+    best, unheld = _of_order(search, order) if order else (search.any_structure(rough_delays(excerpt)), unheld)
     chosen = trustworthy(search, best, order is not None)
     rival_is_unstable = chosen.stable and not best.stable
     if excerpt is not data:
@@ -48,8 +48,12 @@ def most_likely(data: Records, order: int | None, lags: int | None, plain: Subsp
     return Fitted(plain, *_finished(chosen), chosen.delays, unheld, rival_is_unstable)
 
 
-def _of_order(search: Search, order: int, rough: Array) -> tuple[Candidate, Array]:
-    best = search.at_order(0 * rough, order)
+def _of_order(search: Search, order: int) -> tuple[Candidate, Array]:
+    """The best model of so many states, and the dead times for which they leave no room."""
+    rough = np.zeros(search.data.inputs, int)
+    best = search.at_order(rough, order)
+    if not (best.usable and best.tests.passed and acts_at_once(search.subspace(rough, order).fit.regression)):
+        rough = rough_delays(search.data)
     free = search.any_structure(rough) if rough.any() else best
     room = order - int(free.delays.sum())
     if 0 < room < order:

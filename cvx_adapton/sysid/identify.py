@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,17 @@ from .. import _limits
 from .._checks import choice, count, positive
 from .._errors import AdaptOnWarning, InputError
 from .._threads import one_thread
-from ..systems.markov import spectral_radius
 from . import notes
-from .confidence import weak_excitation
 from .data import Experiment, as_experiments, centre_and_scale
 from .dead_time import with_delays
 from .fitting import SEARCHED_ROWS, Fitted, most_likely, operating_point
-from .likelihood import Estimate, first_guess, settled
+from .likelihood import first_guess, settled
 from .model import IdentifiedModel
 from .outliers import Cleaned, clean
 from .predictor import Predictor
 from .realisation import REALISATIONS, Innovations
 from .records import SHORTEST_RECORD, Records, unbroken
-from .residuals import residual_tests
+from .residuals import ResidualTests, residual_tests
 from .subspace import Subspace
 from .uncertainty import Uncertainty
 
@@ -82,27 +81,17 @@ def identify(
 
 def _described(experiments: list[Experiment], cleaned: Cleaned, method: str, dt: float) -> IdentifiedModel:
     """The method's model, with all that is known about it. The intervals are the likelihood's, whatever the method."""
-    data, fitted, m = cleaned.data, cleaned.fitted, cleaned.data.outputs
-    subspace = fitted.plain
-    (realised, values, used), widest = subspace.realised(), subspace.moments(subspace.most_lags)
-    estimate, tests = fitted.estimate, fitted.tests
-    uncertainty, delays, unheld = Uncertainty.of(estimate, fitted.delays), fitted.delays, fitted.unheld_delays
+    data, subspace, m = cleaned.data, cleaned.fitted.plain, cleaned.data.outputs
+    uncertainty = Uncertainty.of(cleaned.fitted.estimate, cleaned.fitted.delays)
+    model, values, used = subspace.realised()
     if method == "pbsid":
-        model = with_delays(estimate.predictor.model.rescaled(data.scale), delays)
+        fitted = cleaned.fitted
+        model = with_delays(fitted.estimate.predictor.model.rescaled(data.scale), fitted.delays)
     else:
-        estimate, model = _with_offsets(realised, data), realised
-        delays, unheld = 0 * delays, unheld + delays * (delays.sum() >= len(realised.A))
-        tests = residual_tests(estimate) if np.isfinite(estimate.deviance) else tests
-    known, reason = uncertainty.known_gains(data.rows), weak_excitation(widest, data.feedthrough)
-    outliers, large, point = tuple(sorted(cleaned.left_out)), uncertainty.deviations is None, operating_point(estimate)
-    said = [
-        outliers and notes.outliers(outliers, notes.by_index(m, len(experiments))),
-        reason and f"Weak excitation: {reason}",
-        unheld.any() and notes.unheld_dead_time(unheld, method),
-        spectral_radius(model.A) >= 1 and notes.instability(model.A),
-        method == "pbsid" and fitted.rival_is_unstable and notes.OUSTED,
-        notes.TOO_LARGE if large else not known.all() and notes.unknown_gains(known, widest),
-    ]
+        fitted = _as_realised(model, cleaned)
+    point, known = operating_point(fitted.estimate), uncertainty.known_gains(data.rows)
+    outliers = tuple(sorted(cleaned.left_out))
+    said = [notes.outliers(outliers, notes.by_index(m, len(experiments)))] if outliers else []
     return IdentifiedModel(
         **vars(model),
         dt=dt,
@@ -114,10 +103,10 @@ def _described(experiments: list[Experiment], cleaned: Cleaned, method: str, dt:
         windows=used.count,
         dropped_windows=sum(max(0, len(outputs) - used.lags) for outputs, _ in experiments) - used.count,
         excitation=subspace.fit.regression.moments.excitation(),
-        warnings=tuple(note for note in said if isinstance(note, str)),
-        delays=delays,
+        warnings=(*said, *notes.doubts(model, fitted, known, method)),
+        delays=fitted.delays,
         outliers=outliers,
-        residual_tests=tests,
+        residual_tests=fitted.tests,
         gain_known=known,
         _regression=None if subspace.interpolated else subspace.fit.regression,
         _uncertainty=uncertainty,
@@ -139,8 +128,13 @@ def _regression(
     raise InputError(f"Too few rows for a model: no {SHORTEST_RECORD} in a row have their inputs. Give more data.")
 
 
-def _with_offsets(model: Innovations, data: Records) -> Estimate:
-    """The model as it is, with its most likely offsets and initial states."""
+def _as_realised(model: Innovations, cleaned: Cleaned) -> Fitted:
+    """The fit of ``model`` as it is, with its most likely offsets and initial states, and with no dead time."""
+    data, fitted = cleaned.data, cleaned.fitted
     guess = first_guess(Predictor.of(model.rescaled(1 / data.scale)), data.excerpt(SEARCHED_ROWS), bool(model.F.any()))
-    found = settled(guess, inputs=False)
-    return found if np.isfinite(found.deviance) else guess
+    found, unheld = settled(guess, inputs=False), fitted.delays * (fitted.delays.sum() >= len(model.A))
+    fitted = replace(fitted, delays=0 * unheld, unheld_delays=fitted.unheld_delays + unheld, rival_is_unstable=False)
+    if not np.isfinite(found.deviance):  # its predictor overflows
+        refuted = ResidualTests(np.zeros(data.outputs), np.zeros(model.D.shape))
+        return replace(fitted, estimate=guess, tests=refuted)
+    return replace(fitted, estimate=found, tests=residual_tests(found))

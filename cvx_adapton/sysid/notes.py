@@ -1,13 +1,16 @@
 """The warnings on an identified model, in plain words."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
 
 from .._checks import Array
 from ..systems.markov import spectral_radius
+from .confidence import weak_excitation
+from .fitting import Fitted
 from .outliers import Cell
+from .realisation import Innovations
 from .regression import Moments
 
 OUTLIERS = "Outliers were left out"
@@ -15,11 +18,26 @@ OUTLIERS = "Outliers were left out"
 _MOST_NAMED = 20  # stretches of rows for each channel, or gains, in one note
 _ALIKE = 0.05  # an input moves with the others if they leave less than this share of it unexplained
 
-OUSTED = (
+_OUSTED = (
     "An unstable model predicts one step ahead better, but a stable one that simulates the log was kept. "
     "If the plant is unstable, do not rely on it."
 )
-TOO_LARGE = "The model is too large for the likelihood, so its gains have no intervals. Give a lower order for them."
+_TOO_LARGE = "The model is too large for the likelihood, so its gains have no intervals. Give a lower order for them."
+
+
+def doubts(model: Innovations, fitted: Fitted, known: Array, method: str) -> Iterator[str]:
+    """The reasons not to rely on ``model``. ``known`` says which of its gains the data fix."""
+    moments = fitted.plain.moments(fitted.plain.most_lags)
+    if reason := weak_excitation(moments, fitted.estimate.data.feedthrough):
+        yield f"Weak excitation: {reason}"
+    if fitted.unheld_delays.any():
+        yield _unheld_dead_time(fitted.unheld_delays, method)
+    if spectral_radius(model.A) >= 1:
+        yield instability(model.A)
+    if fitted.rival_is_unstable:
+        yield _OUSTED
+    if not known.all():
+        yield _unknown_gains(known, moments) if fitted.estimate.tractable else _TOO_LARGE
 
 
 def instability(A: Array) -> str:
@@ -55,13 +73,13 @@ def by_index(outputs: int, experiments: int) -> Callable[[int, int, list[int]], 
     return place
 
 
-def unheld_dead_time(delays: Array, method: str) -> str:
+def _unheld_dead_time(delays: Array, method: str) -> str:
     found = _listed([f"{delay} samples on input {j}" for j, delay in enumerate(delays) if delay])
     remedy = "Use the default method" if method != "pbsid" else f"Leave the order out, or give over {delays.sum()}"
     return f"The data show dead time ({found}) that this model cannot hold, as each sample takes a state. {remedy}."
 
 
-def unknown_gains(known: Array, moments: Moments) -> str:
+def _unknown_gains(known: Array, moments: Moments) -> str:
     """Name the gains that are not ``known``, with the likeliest cause."""
     inputs = slice(moments.outputs, moments.channels)
     own = 1 / np.diag(np.linalg.inv(moments.covariance[inputs, inputs]))

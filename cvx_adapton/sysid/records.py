@@ -76,10 +76,14 @@ class Records:
 
     def scaled(self, record: Record) -> tuple[Array, Array, Array]:
         """The outputs, the inputs followed by a constant, and the inputs' variances."""
-        m, u = self.outputs, np.ones((len(record), self.inputs + 1))
-        u[:, :-1] = (record.u - self.centre[m:]) / self.scale[m:]
-        y, doubt = (record.y - self.centre[:m]) / self.scale[:m], record.doubt / self.scale[m:] ** 2
-        return np.ascontiguousarray(y, float), u, np.ascontiguousarray(doubt, float)
+        y, u, doubt = np.empty(record.y.shape), np.ones((len(record), self.inputs + 1)), np.empty(record.u.shape)
+        # A column at a time: NumPy broadcasts slowly over short rows.
+        for out, column, centre, scale in zip(
+            (*y.T, *u.T[:-1]), (*record.y.T, *record.u.T), self.centre, self.scale, strict=True
+        ):
+            out[:] = (column - centre) / scale
+        np.divide(record.doubt.T, self.scale[self.outputs :, None] ** 2, out=doubt.T, order="C")
+        return y, u, doubt
 
     def delayed(self, delays: Array, skip: int = 0) -> "Records":
         """Without the first rows of each record: ``skip`` of them, and at least those that unlogged inputs drive."""

@@ -55,23 +55,26 @@ def unexplained(covariance: Array, kept: Array, given: Array) -> Array:
     return covariance[np.ix_(kept, kept)] - across.T @ np.linalg.solve(known, across) + _RIDGE * np.eye(len(kept))
 
 
-def _chance(covariance: Array, rows: int, target: Array, known: Array, tried: Array) -> float:
+def chance_of(covariance: Array, rows: int, target: Array, known: Array, tried: Array) -> float:
     """The p-value of the likelihood ratio for ``tried`` helping to predict ``target``, beside ``known``."""
     less, more = (np.linalg.slogdet(unexplained(covariance, target, it))[1] for it in (known, np.r_[known, tried]))
     return float(chdtrc(len(target) * len(tried), max(0, (rows - len(known) - len(tried)) * (less - more))))
 
 
+def _whiteness(error: Array, lags: int) -> float:
+    """Box and Pierce's test. Each lag is weighed by its own products, which allows for gaps and for uneven noise."""
+    sums, squares = (np.array([it[lag:] @ it[:-lag] for lag in range(1, lags + 1)]) for it in (error, error**2))
+    seen = squares > 0
+    return float(chdtrc(max(1, seen.sum()), np.sum(sums[seen] ** 2 / squares[seen])))
+
+
 def residual_tests(estimate: Estimate) -> ResidualTests:
     error, u = _all_errors(estimate), np.vstack([record.u for record in estimate.data.records])
     (rows, m), lags = error.shape, max(1, min(_LAGS, len(error) // _ROWS_PER_LAG))
-    whiteness = []
-    for column in error.T.copy():
-        # Each lag is weighed by its own products, which allows for gaps and for noise of changing size.
-        products = [product for lag in range(1, lags + 1) if (product := column[lag:] * column[:-lag]).any()]
-        whiteness.append(chdtrc(max(1, len(products)), sum(it.sum() ** 2 / (it @ it) for it in products)))
+    whiteness = [_whiteness(column, lags) for column in error.T.copy()]
     moments = sum_moments([(error, u)], np.r_[np.zeros(m), estimate.data.centre[m:]], lags, centred=True)
     past = np.arange(len(moments.gram)).reshape(lags + 1, -1)[1:, m:].T
-    independence = [[_chance(moments.covariance, rows, np.r_[i], it[:0], it) for it in past] for i in range(m)]
+    independence = [[chance_of(moments.covariance, rows, np.r_[i], it[:0], it) for it in past] for i in range(m)]
     return ResidualTests(np.array(whiteness), np.array(independence))
 
 
@@ -96,5 +99,5 @@ def shows_feedback(data: Records) -> bool:
     if not lags or moments.count < data.rows / 2:
         return True
     index = np.arange(len(moments.gram)).reshape(lags + 1, -1)
-    chance = _chance(moments.covariance, moments.count, index[0, m:], index[1:, m:].ravel(), index[1:, :m].ravel())
+    chance = chance_of(moments.covariance, moments.count, index[0, m:], index[1:, m:].ravel(), index[1:, :m].ravel())
     return chance < _FEEDBACK_SIGNIFICANCE
