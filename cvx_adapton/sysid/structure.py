@@ -30,6 +30,7 @@ _COLOUR_STEPS = 200  # over which it is summed
 _TIE = 0.5  # scores closer than this may differ only by where their climbs stopped
 _REACH = 0.25  # the share by which a dead time may grow in one search: the error of its estimate on a slow plant
 _REVISITS = 5  # of the dead times and the order, which as a rule settle in two
+_EFFORT = 2e9  # multiplications in one round of each climb, ten seconds or so in all, after which none is revisited
 _PATIENCE = 2  # orders that may fail in a row, since a resonance takes two states
 
 
@@ -100,7 +101,7 @@ class Search:
         self.data, self.lags, self.fitted, self.values, self._plain = data, lags, list[Candidate](), data.values, plain
         doubtful = data.rows <= _SHORT or self.values < data.rows * data.outputs
         self._small = self.values * len(data.scale) ** 2 <= _SMALL
-        self._thorough = doubtful and self._small
+        self._thorough, self._spent = doubtful and self._small, 0
 
     def subspace(self, delays: Array, order: int | None) -> Subspace:
         if self._plain.suits(order) and not delays.any():
@@ -119,7 +120,7 @@ class Search:
             estimate = maximise(settled(guess.estimate), rival=target)
         else:
             estimate = maximise(guess.estimate, rival=target, enough=guess.estimate.unknowns)
-        found = replace(guess, estimate=estimate)
+        found, self._spent = replace(guess, estimate=estimate), self._spent + estimate.work
         self.fitted += [found] * (coloured and not skip)
         return found
 
@@ -186,7 +187,7 @@ class Search:
         found = refit(best, best.delays, None)
         for j, chosen in enumerate(np.eye(self.data.inputs, dtype=bool)):
             tried, stride = {int(found.delays[j])}, max(1, int(found.delays[j] * _REACH / 2))
-            while stride:
+            while stride and self._spent < _EFFORT:
                 now = int(found.delays[j])
                 for delay in (0, max(0, now - stride), min(skipped, now + stride)):
                     if delay not in tried and found.delays[j] == now:
@@ -199,7 +200,7 @@ class Search:
         """The best order and dead times. A state can stand in for some dead time, so each choice is revisited."""
         best = self.any_order(rough)
         for _ in range(_REVISITS if self._thorough or rough.any() else 0):
-            if best.order > SMALL_ORDER or not best.estimate.tractable or not best.usable:
+            if best.order > SMALL_ORDER or not best.estimate.tractable or not best.usable or self._spent >= _EFFORT:
                 break
             if (moved := self.moved(best)) is not best:
                 moved = best_of(moved, self.any_order(moved.delays, moved))
