@@ -66,11 +66,15 @@ class Spectra:
         flat = hessian.reshape(self.length * p * q, -1)
         return flat + flat.T
 
-    def cost(self, weight: Array) -> Quadratic:
-        """The average of ``(y, u)ᵀ weight (y, u)``."""
+    def cost(self, weight: Array, *, tracking: bool = True) -> Quadratic:
+        """The average of ``(y, u)ᴴ weight (y, u)``, for one weight or one per frequency.
+
+        Without ``tracking``, y is the output itself even if there is a reference.
+        """
+        idle = self.idle * (tracking | (np.arange(self.idle.shape[2]) < self._disturbed.shape[2]))
         weighted = adjoint(self.response) @ weight
-        linear = 2 * self.backward(weighted @ self.idle @ adjoint(self.sources))[: self.length]
-        constant = float(self.backward(_power(self.idle, weight))[0])
+        linear = 2 * self.backward(weighted @ idle @ adjoint(self.sources))[: self.length]
+        constant = float(self.backward(_power(idle, weight))[0])
         return Quadratic(constant, linear.ravel(), self.hessian(weighted @ self.response))
 
 

@@ -42,7 +42,7 @@ class ProjectedDescent:
     def adopt(self, state: State, model: Model, evidence: Regression | None, resuming: bool) -> bool:
         shape, hull = self.policy_set.shape, self.policy_set.geometry.hull
         outlook, start = Outlook(state, model, shape[0], evidence), steps.first_count(hull, model, state.time)
-        cost, ridge = outlook.cautious, self._ridge(outlook.cautious)
+        cost, ridge = outlook.cautious, self._ridge(outlook.cautious, outlook.cost.constant)
         shrunk = Quadratic(cost.constant, cost.linear, cost.hessian + np.diag(bool(evidence) * ridge / state.time))
         best = minimise(shrunk, self.policy_set)[0]
         metric = cost.hessian + np.diag(DAMPING * shape[0] * ridge / start)
@@ -55,7 +55,7 @@ class ProjectedDescent:
         policy, objection = best if resuming else self._carried_over(state, best, curvature), None
         if evidence and policy is not best and not stable(policy):
             policy, objection = best, "the learned policy would close an unstable loop"
-        elif evidence and policy is not best and _would_suffer(state, cost, policy, best):
+        elif evidence and policy is not best and _would_suffer(state, outlook, policy, best):
             policy, objection = best, "the learned policy would do much worse under the new model"
         if policy is best and not stable(best):
             return False
@@ -65,13 +65,13 @@ class ProjectedDescent:
         state.models_best = best
         return True
 
-    def _ridge(self, cost: Quadratic) -> Array:
+    def _ridge(self, cost: Quadratic, idle: float) -> Array:
         """Per entry, the curvature at which one step's cost prefers small policies among those that look alike."""
         shape, diagonal = self.policy_set.shape, np.maximum(np.diag(cost.hessian), 1e-300)
         best = free_minimiser(cost)
-        sizes = np.abs(best) + np.sqrt(cost.constant / diagonal / len(best))
+        sizes = np.abs(best) + np.sqrt(idle / diagonal / len(best))
         natural = ROOM * np.linalg.norm(sizes.reshape(shape), 2, axis=(1, 2)).sum()
-        return 1e-10 * diagonal + max(cost.constant * len(best) / min(self.policy_set.radius, natural) ** 2, 1e-200)
+        return 1e-10 * diagonal + max(idle * len(best) / min(self.policy_set.radius, natural) ** 2, 1e-200)
 
     def _carried_over(self, state: State, best: Array, curvature: steps.Curvature) -> Array:
         """The new model's best policy, plus what the steps had learned beyond the old model's, less their jitter."""
@@ -99,8 +99,9 @@ class ProjectedDescent:
         state.step, state.set_tests = state.step._replace(law=kernels.POLICY, descent=descent), 0
 
 
-def _would_suffer(state: State, cost: Quadratic, policy: Array, best: Array) -> bool:
+def _would_suffer(state: State, outlook: Outlook, policy: Array, best: Array) -> bool:
     """Whether the policy would cost far more than it has been, and than it need."""
     recent = state.signals[-(state.time - state.epochs[-1].start) :]
     paid = np.einsum("ti,ti->", recent @ state.weight, recent) / len(recent)
-    return cost.value(policy) - RESTART_MARGIN * cost.constant > RESTART_RATIO * max(paid, cost.value(best))
+    cost, margin = outlook.cautious, RESTART_MARGIN * outlook.cost.constant
+    return cost.value(policy) - margin > RESTART_RATIO * max(paid, cost.value(best))

@@ -1,4 +1,4 @@
-"""Exploring under control. Dither is ``root @ white noise × t^-decay``, with the root set at each epoch."""
+"""Exploring under control. Dither is unit noise, shaped anew at each epoch, times ``t^-decay``."""
 
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -7,14 +7,17 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._checks import Array
-from ..sysid.regression import input_innovation
-from ..systems.exploration import Exploration
+from ..sysid.summed_likelihood import Likelihood
+from ..systems.exploration import Exploration, inverse_where_known
 from ..systems.markov import square_root
 from .algorithm import NEVER
-from .state import State
+from .state import Shape, State
 from .warmup import affordable_share
 
-STALENESS = 1.1  # each estimate serves until the time has doubled, which makes knowledge worth this much more
+POLES = (0.0, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps some power at every frequency
+FORESIGHT = 2.0  # knowledge is valued over this many times the steps so far, which is best for an unknown horizon
+NEGLIGIBLE = 1e-3  # of the dither that a learner with no data would need
+DESIGN_STEPS = 12  # the total cost is flat near its least, so a few steps are near enough
 
 
 class Dither(Protocol):
@@ -25,7 +28,7 @@ class Dither(Protocol):
     def fed_back(self) -> bool:
         """Whether the controller corrects what is added to its input, or lets it ring through the plant."""
 
-    def root(self, state: State, theory: Exploration | None) -> Array:
+    def shape(self, state: State, theory: Exploration | None) -> Shape:
         """For the epoch that starts now. ``theory`` is that of its model, if it has one."""
 
 
@@ -37,8 +40,8 @@ class GivenDither:
     decay: float
     fed_back: bool
 
-    def root(self, state: State, theory: Exploration | None) -> Array:
-        return self.size * np.eye(state.sums.inputs)
+    def shape(self, state: State, theory: Exploration | None) -> Shape:
+        return Shape(self.size * np.eye(state.sums.inputs))
 
 
 @dataclass(frozen=True)
@@ -49,30 +52,52 @@ class NaiveDither:
     decay: ClassVar[float] = 0.25
     fed_back: ClassVar[bool] = True
 
-    def root(self, state: State, theory: Exploration | None) -> Array:
-        return np.sqrt(self.constant) * np.diag(state.probe.scale)
+    def shape(self, state: State, theory: Exploration | None) -> Shape:
+        return Shape(np.sqrt(self.constant) * np.diag(state.probe.scale))
 
 
 @dataclass(frozen=True)
 class SizedDither:
-    """Tops the data up to the excitation that the best dither would have given by the next estimate.
+    """The dither whose cost, plus that of the model error which it leaves, is least.
 
-    Whatever made the input unpredictable so far counts: the warm-up, earlier dither, changes of policy and the
-    policy itself. So a learner whose data are rich enough adds nothing.
+    Whatever excited the plant so far counts: the warm-up, earlier dither, changes of policy and the policy itself.
+    So a learner whose data are rich enough adds nothing.
     """
 
     decay: ClassVar[float] = 0.25
     fed_back: ClassVar[bool] = True
 
-    def root(self, state: State, theory: Exploration | None) -> Array:
+    def shape(self, state: State, theory: Exploration | None) -> Shape:
         p, model = state.sums.inputs, state.model
         if theory is None or model is None or state.due == NEVER:
-            return np.zeros((p, p))
+            return Shape(np.zeros((p, p)))
         # In units in which dither of covariance I costs 1 on each input.
-        unit = np.linalg.cholesky(theory.price)
-        have, directions = np.linalg.eigh(unit.T @ input_innovation(state.sums.moments(state.lags)) @ unit)
-        steps = 2 * (np.sqrt(state.due) - np.sqrt(state.time))  # the sum of 1 / √t over the epoch
-        wanted = np.maximum(0.0, 2 * STALENESS * theory.size * np.sqrt(state.due) - have) / steps
-        most = affordable_share(state.time) * np.sqrt(state.time) * model.idle_cost(state.port, state.weight)
-        wanted *= min(1.0, most / (wanted.sum() or 1.0))
-        return solve_triangular(unit.T, square_root(directions * wanted @ directions.T))
+        unit, likelihood = np.linalg.cholesky(theory.price), Likelihood(state.sums)
+        to_units = np.kron(np.eye(len(theory.stake)), unit.T * likelihood.scale[-p:])
+        known = to_units @ likelihood.input_information(model.system.rescaled(1 / likelihood.scale)) @ to_units.T
+        pole = min(POLES, key=theory.size)
+        most = 2 * (np.sqrt(state.due) - np.sqrt(state.time))  # the sum of 1 / √t over the epoch
+        total = _best_total(known, theory.gramian(pole), FORESIGHT * state.due * theory.stake, theory.size(pole) * most) / most
+        budget = affordable_share(state.time) * np.sqrt(state.time) * model.idle_cost(state.port, state.weight)
+        return Shape(solve_triangular(unit.T, square_root(total * min(1.0, budget / (np.trace(total) or 1.0)))), pole)
+
+
+def _best_total(known: Array, gramian: Array, stake: Array, guess: float) -> Array:
+    """The X that minimises ``tr X + tr((stake ⊗ I) (known + gramian ⊗ X)⁻¹)``, by multiplicative steps."""
+    n, p = len(stake), len(known) // len(stake)
+
+    def returns(total: Array) -> tuple[Array, Array]:
+        """The eigenvalues and directions of what one more unit of dither saves."""
+        error = inverse_where_known(known + np.kron(gramian, total))
+        saved = (error @ np.kron(stake, np.eye(p)) @ error).reshape(n, p, n, p)
+        return np.linalg.eigh(np.einsum("aibj,ab->ij", saved, gramian))
+
+    total = NEGLIGIBLE * guess * np.eye(p)
+    if not returns(total)[0][-1] > 1:
+        return 0 * total
+    total = guess * np.eye(p)
+    for _ in range(DESIGN_STEPS):
+        values, directions = returns(total)
+        step = directions * np.clip(values, 1e-4, 1e4) ** 0.25 @ directions.T
+        total = step @ total @ step
+    return total

@@ -8,19 +8,26 @@ from scipy.stats import chi2
 
 from .._checks import Array
 from .._errors import InputError
+from ..sysid.for_control import most_likely, shrink_unseen_inputs
+from ..sysid.summed_likelihood import Likelihood
 from ..sysid.open_loop import markov_least_squares
-from ..sysid.realisation import Innovations, SysId
-from ..sysid.refinement import refine, shrink_unseen_inputs
-from ..sysid.selection import Fit, fewest_lags, fit_model
+from ..sysid.realisation import Innovations, StateSequence, SysId
+from ..sysid.selection import MOST_ORDER, Fit, fewest_lags, fit_model
 from .algorithm import Estimate
 from .lqg_law import optimum_of
 from .model import Model, Port
 from .settings import Settings
-from .state import ROWS_PER_UNKNOWN, State
+from .state import MOST_LAGS, ROWS_PER_UNKNOWN, State
 
-MOST_LAGS = 32  # a Kalman predictor seldom remembers more, and the sums cost time in proportion
+PREDICTOR_LAGS = 512  # a Kalman predictor with poles up to 0.98 has died out by then
+MOST_PRODUCTS = 2**17  # lags × channels², which bounds the time and memory of the sums
+ORDER_GROWTH = 4  # states that one estimate may add to the last: twice the data seldom show more
 OPEN_LOOP_LAGS = 128  # the sums for Markov parameters that are fitted one by one
 SEARCH_POINTS = 8  # along the optimist's direction of descent
+
+
+def predictor_lags(channels: int) -> int:
+    return min(PREDICTOR_LAGS, MOST_PRODUCTS // channels**2)
 
 
 @dataclass(frozen=True)
@@ -44,25 +51,33 @@ class ClosedLoopFit:
         """A provisional fit sizes the warm-up, so it ignores settings that need more data than there is yet."""
         settings, sums = Settings() if provisional else self.settings, state.sums
         needed = fewest_lags(settings.order or 1, sums.outputs, settings.identification)
-        lags = max(needed, min(self.lags, state.lags))
-        moments_of = cache(sums.moments)
+        lags = max(needed, min(self.lags, sums.count // (ROWS_PER_UNKNOWN * (sums.outputs + sums.inputs))))
+        paper, last = settings.identification == "sysid", state.fitted
         fit = fit_model(
-            moments_of,
+            cache(sums.moments),
             lags,
             method=settings.identification,
             order=settings.order,
             lags=settings.arx_length,
-            prefer_stable=settings.guard,
+            prefer_stable=paper and settings.guard,
             radius=state.port.radius,
+            most_order=MOST_ORDER if paper or last is None else min(MOST_ORDER, len(last.A) + ORDER_GROWTH),
         )
-        if settings.identification == "sysid":  # the paper's estimate, untouched
+        if paper:  # the paper's estimate, untouched
             return fit
-        widest = moments_of(settings.arx_length or lags)
-        model = refine(fit.model, widest, radius=state.port.radius)
-        # Behind a stabiliser, a model whose inputs do less would be no safer.
-        return replace(
-            fit, model=model if provisional or state.port.stabilised else shrink_unseen_inputs(model, widest)
-        )
+        likelihood, starts = Likelihood(sums), [fit.model]
+        if last is not None and settings.order in (None, len(last.A)):
+            between = range(len(last.A) + 1, len(fit.model.A))
+            starts += [last, *(map(StateSequence(fit.regression).model, between) if between else ())]
+        scaled, scale = (start.rescaled(1 / likelihood.scale) for start in starts), likelihood.scale
+        with np.errstate(all="ignore"):
+            fitted, model = most_likely(
+                likelihood, scaled, lambda it: settings.guard * state.port.radius(it.rescaled(scale))
+            )
+            if not (provisional or state.port.stabilised):  # behind a stabiliser, less effect would be no safer
+                model = shrink_unseen_inputs(likelihood, model)
+        state.fitted = fitted.rescaled(scale)
+        return replace(fit, model=model.rescaled(scale))
 
 
 @dataclass(frozen=True)

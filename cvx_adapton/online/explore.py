@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import lfilter
 
 from .._checks import Array
 from .._errors import AdaptOnError
@@ -39,8 +40,8 @@ class Probing:
     def plan(self, state: State) -> None:
         assert state.model
         system, theory = state.model.system, _theory(state) if self.dither.fed_back else None
-        state.dither = self.dither.root(state, theory)
-        state.epochs[-1].dither = float(np.linalg.norm(state.dither, axis=1).max() * state.time**-self.dither.decay)
+        state.dither = self.dither.shape(state, theory)
+        state.epochs[-1].dither = float(np.linalg.norm(state.dither.root, axis=1).max() * state.time**-self.dither.decay)
         if state.step.law == kernels.POLICY:
             correction = (
                 _correction(state, system, theory.K) if theory else nothing(state.sums.inputs, len(state.weight))
@@ -50,15 +51,18 @@ class Probing:
     def noise(self, state: State) -> Array:
         """The draws depend only on the seed and the time."""
         block, tape = state.time // BLOCK, state.step.tape
-        if not (state.probe.scale if state.probing else state.dither).any():
+        if not (state.probe.scale if state.probing else state.dither.root).any():
             return np.zeros(tape.noise.shape)
         draws = np.random.default_rng(np.random.SeedSequence(state.seed, spawn_key=(1, block))).standard_normal(
             tape.noise.shape
         )
         if state.probing:
             return np.clip(draws * state.probe.scale, -tape.limit, tape.limit)
+        if pole := state.dither.pole:
+            draws[1:] *= np.sqrt(1 - pole**2)
+            draws = lfilter([1.0], [1.0, -pole], draws, axis=0)
         fading = (block * BLOCK + 1.0 + np.arange(BLOCK)[:, None]) ** -self.dither.decay
-        return np.clip(draws @ state.dither.T * fading, -tape.limit, tape.limit)
+        return np.clip(draws @ state.dither.root.T * fading, -tape.limit, tape.limit)
 
 
 def given_dither(settings: Settings, literal: bool = False) -> GivenDither:
@@ -76,11 +80,11 @@ def _theory(state: State) -> Exploration | None:
         np.linalg.cholesky(found.price)
     except (AdaptOnError, np.linalg.LinAlgError):
         return None
-    return found if np.isfinite(found.size) else None
+    return found if np.isfinite(found.stake).all() and state.model.predicts else None
 
 
 def _correction(state: State, system: Innovations, K: Array) -> System:
     """From what is added to a policy's output, to the further v that steers its effect away as LQG would."""
     (m, p), (A, B, C, _) = (state.sums.outputs, state.sums.inputs), state.port.youla.close(system)[0]
-    gain = -K @ np.eye(len(system.A), len(A)) - C[m : m + p]
+    gain = -K @ np.eye(K.shape[1], len(A)) - C[m : m + p]
     return System(A + B @ gain, np.hstack([np.zeros((len(A), m)), B]), gain, np.zeros((p, m + p)))

@@ -15,9 +15,10 @@ from ..systems.ldc import LDC
 from . import kernels
 from .algorithm import Parts, advance
 from .arrays import BLOCK, new_step
+from .estimators import predictor_lags
 from .model import MOST_MARKOV, Port
 from .real_loop import check_target, correct_input, predicted_output
-from .state import Epoch, Intervention, Probe, State
+from .state import Epoch, Intervention, Probe, Shape, State
 from .turns import as_reference, as_signal, check_turn
 
 CURVATURE_STRIDE = 17  # a custom loss's Hessian is slow, so it is sampled; a prime keeps clear of its periods
@@ -43,7 +44,7 @@ class Learner:
         self.state = State(
             port,
             new_step(m, p, sources, port.youla.forward if port.stabilised else None),
-            RunningMoments(m, p, parts.estimate.lags),
+            RunningMoments(m, p, max(parts.estimate.lags, predictor_lags(m + p)), BLOCK),
             recent=np.zeros((0, p + sources)),
             kept=2 * (parts.settings.markov_length or MOST_MARKOV) + taps + len(port.forward) + len(port.backward),
             probe=Probe(np.zeros(p), np.zeros(p)),
@@ -53,7 +54,7 @@ class Learner:
             warming=False,
             quiet_power=np.zeros(m),
             largest_reference=np.zeros(sources - m),
-            dither=np.zeros((p, p)),
+            dither=Shape(np.zeros((p, p))),
             models_best=np.zeros(p * sources),
         )
         parts.explore.start(self.state)

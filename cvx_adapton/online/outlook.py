@@ -22,8 +22,8 @@ class Outlook:
     cost
         The expected cost under the model.
     cautious
-        The same plus the expected cost of the model's error in the response to the policy's input. It keeps a
-        policy away from large inputs whose effects cancel in the model but may not in the plant.
+        The same plus the expected cost of the model's error. It keeps a policy away from signals that
+        the data have not shown, such as large inputs whose effects cancel in the model but may not in the plant.
     """
 
     def __init__(self, state: State, model: Model, length: int, regression: Regression | None) -> None:
@@ -33,18 +33,17 @@ class Outlook:
         )
         self.cost = self.cautious = self._spectra.cost(self.weight)
         if regression:
-            doubt = self._spectra.hessian(self._error_weight(regression))
-            self.cautious = Quadratic(self.cost.constant, self.cost.linear, self.cost.hessian + doubt)
+            doubt, cost = self._spectra.cost(self._error_weight(regression), tracking=False), self.cost
+            self.cautious = Quadratic(cost.constant + doubt.constant, cost.linear + doubt.linear, cost.hessian + doubt.hessian)
 
     def _error_weight(self, regression: Regression) -> Array:
-        """To first order, the error in the response is the coefficients' error, coloured like nature's output."""
+        """To first order, the coefficients' error times (y, u) is one more innovation, coloured like nature's output."""
         spectra, moments = self._spectra, regression.moments
         lags, c = np.arange(moments.lags), moments.channels
         inverse = cho_solve((regression.factor, True), np.eye(len(regression.factor))) / moments.count
         by_offset = np.zeros((spectra.size, c, c))
         np.add.at(by_offset, lags - lags[:, None], inverse.reshape(len(lags), c, len(lags), c).swapaxes(1, 2))
-        response = spectra.response / moments.scale[:, None]
-        variance = adjoint(response) @ spectra.forward(by_offset) @ response
+        variance = spectra.forward(by_offset) / np.outer(moments.scale, moments.scale)
         return spectra.noise_cost(self.weight)[:, None, None] * variance
 
     def gradient_noise(self, policy: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from . import kernels
 from .arrays import BLOCK, new_memory
 from .model import Model, Port
 
+MOST_LAGS = 32  # of a regression: enough to start the likelihood's search, whose own predictor may be longer
 ROWS_PER_UNKNOWN = 4  # with fewer, a regression fits its own noise
 REFERENCE_RISE = 4.0  # in power, beyond the largest so far: steps that were sized for less might be unstable
 
@@ -67,6 +69,15 @@ class Probe:
     rungs_left: int = 0
 
 
+class Shape(NamedTuple):
+    """Of the dither, before it fades."""
+
+    root: Array
+    """Of its covariance."""
+    pole: float = 0.0
+    """The correlation between one step and the next."""
+
+
 @dataclass(frozen=True, eq=False)
 class Metric:
     """The norm in which Newton steps are projected, and the typical size of a cost in it."""
@@ -93,12 +104,13 @@ class State:
     quiet_power: Array
     """That of nature's output when it was last measured without feedback."""
     largest_reference: Array
-    dither: Array
-    """The root of its covariance, before it fades."""
+    dither: Shape
     models_best: Array
     """The flat policy that was best under the model in use."""
     time: int = 0
     acted: bool = False
+    fitted: Innovations | None = None
+    """The most likely model so far, from which the next search starts."""
     model: Model | None = None
     metric: Metric | None = None
     set_tests: int = 0
@@ -135,8 +147,8 @@ class State:
 
     @property
     def lags(self) -> int:
-        """The most that the sums so far can bear."""
-        return max(1, min(self.sums.most_lags, self.sums.count // (ROWS_PER_UNKNOWN * len(self.step.inner))))
+        """The most that a regression on the rows so far can bear."""
+        return max(1, min(MOST_LAGS, self.sums.most_lags, self.sums.count // (ROWS_PER_UNKNOWN * len(self.step.inner))))
 
     def sum_rows(self) -> None:
         signals, reference = np.hsplit(self.unsummed, [len(self.step.inner)])

@@ -7,7 +7,8 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from ..convex.quadratic import free_minimiser
-from ..sysid.refinement import shrink_unseen_inputs
+from ..sysid.for_control import shrink_unseen_inputs
+from ..sysid.summed_likelihood import Likelihood
 from ..sysid.selection import Fit
 from .estimators import ClosedLoopFit
 from .model import Model, convolve
@@ -21,10 +22,11 @@ ROWS_PER_CHANNEL = 8  # before the first fit
 PROBING_COST = 0.7  # per step, in units of the cost of no control
 EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control over 100,000 steps
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
-DOUBT, DOUBT_FLOOR = 0.07, 0.002  # model error may cost this share of the gain from control, plus this of no control
-GAIN_STEPS, LEAST_GAIN = 150, 0.06  # a gain of g takes about GAIN_STEPS / g steps to tell from none
+DOUBT = 0.25  # of the gain from control, that model error may cost: the first policy allows for it
+GAIN_STEPS = 80  # a gain of g takes about this / g steps to tell from none
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
-SHORTEST, LONGEST = 250, 12_000  # steps
+SHORTEST, LONGEST = 120, 1_000  # steps; whatever is still unknown then is learned more cheaply under control
+PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
 
 
@@ -80,7 +82,7 @@ class Warmup:
         fit = self.estimator.fit(state, provisional=True)
         model = Model.of(fit.model, state.port, time, most=time // 2)
         growth = self._resize(state, model) if self._sizing else np.ones(1)
-        if growth.min() > 1.3 and time < 2 * SHORTEST and not _responds(fit):  # noise stopped the climb: go on
+        if growth.min() > 1.3 and time < PATIENCE and not _responds(state, fit):  # noise stopped the climb: go on
             probe.rungs_left = max(0, int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB)))
         self._wait(state, RUNG if probe.rungs_left else time // 3)
         if state.warmup is not None or time < max(SHORTEST, self._fewest(state)):
@@ -112,7 +114,7 @@ class Warmup:
         """Size each input under ``model``, and return the factors by which they grew."""
         m, weight, rows = state.sums.outputs, state.weight, state.inner_rows()[..., None]
         idle, price = model.idle_cost(state.port, weight), model.input_prices(state.port, weight)
-        if len(rows) >= 2 * SHORTEST:  # a step in the noise passes for a random walk, whose variance has no end
+        if len(rows) >= PATIENCE:  # a step in the noise passes for a random walk, whose variance has no end
             nature = rows[:, :m] - convolve(model.markov, rows[:, m : len(weight)])[: len(rows)]
             idle = min(idle, 2 * replace(model, noise=nature).idle_cost(state.port, weight) / len(rows))
         before = state.probe.scale
@@ -120,8 +122,9 @@ class Warmup:
         return state.probe.scale / before
 
 
-def _responds(fit: Fit) -> bool:
-    return bool(shrink_unseen_inputs(fit.model, fit.regression.moments).B.any())
+def _responds(state: State, fit: Fit) -> bool:
+    likelihood = Likelihood(state.sums)
+    return bool(shrink_unseen_inputs(likelihood, fit.model.rescaled(1 / likelihood.scale)).B.any())
 
 
 def _trusted(state: State, model: Model, fit: Fit) -> bool:
@@ -130,5 +133,5 @@ def _trusted(state: State, model: Model, fit: Fit) -> bool:
     hoped, safe = (
         1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
     )
-    long_enough = state.time >= max(GAIN_STEPS / max(safe, LEAST_GAIN), MEMORIES * len(model.markov))
-    return hoped - safe <= DOUBT * hoped + DOUBT_FLOOR and state.port.radius(model.system) < 1 and long_enough
+    long_enough = state.time * safe >= GAIN_STEPS and state.time >= MEMORIES * len(model.markov)
+    return hoped - safe <= DOUBT * hoped and state.port.radius(model.system) < 1 and long_enough

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .._checks import Array
-from ..systems.signals import LaggedSums, windows
+from ..systems.signals import LaggedSums, LongSums, windows
 
 RIDGE = 1e-12
 """The ridge weight per sample, on channels scaled to unit mean square."""
@@ -65,9 +65,11 @@ class Moments:
 class RunningMoments:
     """:class:`Moments` of one unbroken record that arrives in pieces, for any lags up to ``most_lags``."""
 
-    def __init__(self, outputs: int, inputs: int, most_lags: int) -> None:
+    def __init__(self, outputs: int, inputs: int, most_lags: int, piece: int | None = None) -> None:
+        """With ``piece``, the most rows that are added at a time, many lags cost little more than few."""
         self.outputs, self.inputs, self.most_lags = outputs, inputs, most_lags
-        self.products = LaggedSums(most_lags + 1, outputs + inputs)
+        sizes = most_lags + 1, outputs + inputs
+        self.products = LaggedSums(*sizes) if piece is None else LongSums(*sizes, piece)
         self.first = np.zeros((0, outputs + inputs))
 
     @property
@@ -143,14 +145,6 @@ def regress(moments: Moments, feedthrough: bool = False) -> Regression:
     coefficients = np.zeros((moments.outputs, len(moments.gram)))
     coefficients[:, -len(factor) :] = solve_triangular(factor, explained.T, lower=True, trans="T").T
     return Regression(moments, feedthrough, coefficients, rest @ rest.T, factor)
-
-
-def input_innovation(moments: Moments) -> Array:
-    """The summed products of the part of ``u[t]`` that ``y[t]`` and the past do not predict, in the data's units."""
-    m, c, size = moments.outputs, moments.channels, len(moments.gram)
-    order = np.r_[c:size, :c]
-    rest = _cholesky(moments.covariance[np.ix_(order, order)])[m - c :, m - c :] * moments.scale[m:, None]
-    return rest @ rest.T * moments.count**2 / max(1, moments.count - size)
 
 
 def best_lags(moments: Moments, feedthrough: bool = False) -> int:

@@ -29,6 +29,11 @@ def fewest_lags(order: int, outputs: int, method: str) -> int:
     return rows if method == "pbsid" else 2 * rows + 1
 
 
+def state_penalty(count: int, outputs: int, inputs: int) -> float:
+    """What one more state must gain in twice the log-likelihood, by Hannan and Quinn's criterion."""
+    return float((2 * outputs + inputs) * 2 * np.log(np.log(max(count, 16))))
+
+
 def fit_model(
     moments_of: Callable[[int], Moments],
     most_lags: int,
@@ -39,6 +44,7 @@ def fit_model(
     feedthrough: bool = False,
     prefer_stable: bool = False,
     filtered: bool = False,
+    most_order: int = MOST_ORDER,
     radius: Callable[[Innovations], float] = open_loop_radius,
 ) -> Fit:
     """Regress and realise. ``moments_of(lags)`` gives the data's sums, for up to ``most_lags``.
@@ -72,8 +78,10 @@ def fit_model(
             return (model := realisation.model(states)), one_step_covariance(model, widest)
 
         with np.errstate(all="ignore"):
-            values = realisation.singular_values[: MOST_ORDER + 1]
-            model = scored(order)[0] if order else _best_order(scored, values, widest, best_possible, refused)
+            values = realisation.singular_values[: most_order + 1]
+            model = (
+                scored(order)[0] if order else _best_order(scored, values, widest, best_possible, refused, most_order)
+            )
         return Fit(model, regression, realisation.singular_values)
 
     if lags:
@@ -92,14 +100,15 @@ def _best_order(
     data: Moments,
     floor: float,
     unwanted: Callable[[Innovations], bool],
+    most: int,
 ) -> Innovations:
     """``floor`` is the log-determinant of the least one-step covariance that any predictor has on ``data``."""
-    penalty = (data.outputs + data.channels) * 2 * np.log(np.log(max(data.count, 16))) / data.count
+    penalty = state_penalty(data.count, data.outputs, data.inputs) / data.count
     # What the widest regression gains on the true model by chance alone: a χ² mean plus three deviations.
     unknowns = data.lags * data.channels
     chance = (data.outputs * unknowns + 3 * np.sqrt(2 * data.outputs * unknowns)) / max(1, data.count - unknowns / 2)
     tried: list[tuple[bool, float, Innovations]] = []
-    for order in range(1, min(MOST_ORDER, len(values)) + 1):
+    for order in range(1, min(most, len(values)) + 1):
         model, covariance = scored(order)
         sign, size = np.linalg.slogdet(covariance)
         score = size + penalty * order if sign > 0 and np.isfinite(size) else np.inf

@@ -1,21 +1,34 @@
 """A stabiliser that leaves something to learn, made from the true plant."""
 
-import numpy as np
+from contextlib import suppress
+from itertools import product
 
-from .._checks import Array
-from .ldc import LDC
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from .._checks import square
+from .._errors import AdaptOnError
+from .cost import ldc_cost, whole_weight
+from .ldc import LDC, loop_matrices
 from .lqg import solve_lqg
+from .markov import spectral_radius
 from .plant import Plant
 
-DETUNING = 10.0  # on both R and V: clearly worse than LQG, and yet not so slow that the loop's response never ends
+FACTORS = (1e-4, 1e-2, 1.0, 1e1, 1e2, 1e3)  # on R, and on V
+LEAST_COST = 1.5  # times LQG's: a gap that stands well clear of what learning must cost
 
 
-def detuned_stabiliser(plant: Plant, Q: Array, R: Array) -> LDC:
-    """The LQG controller for dearer inputs and noisier sensors. A learner given it has prior knowledge."""
-    m, p = plant.outputs, plant.inputs
-    Q, R = (
-        np.asarray(weight) * np.eye(size) if np.ndim(weight) < 2 else np.asarray(weight)
-        for weight, size in ((Q, m), (R, p))
-    )
-    noisier = Plant(plant.A, plant.B, plant.C, plant.W, DETUNING * plant.V, S=plant.S)
-    return solve_lqg(noisier, Q, DETUNING * R).controller
+def detuned_stabiliser(plant: Plant, Q: ArrayLike, R: ArrayLike) -> LDC:
+    """The LQG controller for wrong weights R and noise V. A learner that is given it has prior knowledge.
+
+    Of those that cost clearly more than the optimum it is the one with the quickest loop, or else the dearest.
+    """
+    Q, R = square(Q, "Q", plant.outputs, "output"), square(R, "R", plant.inputs, "input")
+    enough, weight, found = LEAST_COST * solve_lqg(plant, Q, R).cost, whole_weight(plant, block_diag(Q, R)), []
+    for on_input, on_noise in product(FACTORS, FACTORS):
+        with suppress(AdaptOnError):
+            believed = Plant(plant.A, plant.B, plant.C, plant.W, on_noise * plant.V)
+            controller = solve_lqg(believed, Q, on_input * R).controller
+            radius, cost = spectral_radius(loop_matrices(plant, controller)[0]), ldc_cost(plant, controller, weight)
+            found.append((-min(cost, enough), radius, cost, controller))
+    return min(found, key=lambda entry: entry[:3])[-1]

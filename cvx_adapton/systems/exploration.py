@@ -22,13 +22,31 @@ class Exploration(NamedTuple):
     """The state feedback that corrects dither."""
     price: Array
     """Ψ."""
-    size: float
-    """The best dither has covariance ``size × Ψ⁻¹ / √t``."""
+    stake: Array
+    """An error Δ costs ``tr(Δᵀ stake Δ Ψ⁻¹)`` a step."""
+    predictor: Array
+    """``A - F C``."""
+    white_gramian: Array
+    """O."""
+
+    def gramian(self, pole: float) -> Array:
+        """What takes the place of O if the dither is white noise that has passed through a lag with this pole."""
+        ahead = self.white_gramian @ np.linalg.inv(np.eye(len(self.predictor)) - pole * self.predictor)
+        return ahead + ahead.T - self.white_gramian
+
+    def size(self, pole: float = 0.0) -> float:
+        """The best such dither has covariance ``size × Ψ⁻¹ / √t``."""
+        return float(np.sqrt(max(0.0, np.trace(self.stake @ inverse_where_known(self.gramian(pole)))) / 2))
 
     @property
     def limit(self) -> float:
-        """The c of the regret ``c √T`` that it leads to: half is the dither's cost and half the error's."""
-        return 4 * len(self.price) * self.size
+        """The c of the regret ``c √T`` that white dither leads to: half is its own cost, and half the error's."""
+        return 4 * len(self.price) * self.size()
+
+
+def inverse_where_known(information: Array) -> Array:
+    units = np.outer(*[nonzero(np.sqrt(np.abs(np.diag(information))))] * 2)
+    return np.linalg.pinv(information / units, rcond=HIDDEN, hermitian=True) / units
 
 
 def exploration(model: Any, F: Array, Omega: Array, Q: Array, R: Array) -> Exploration:
@@ -39,6 +57,4 @@ def exploration(model: Any, F: Array, Omega: Array, Q: Array, R: Array) -> Explo
     driving = F - B @ np.linalg.solve(price, B.T @ P @ F)
     states = stationary_covariance(A - B @ K, driving @ Omega @ driving.T)
     gramian = stationary_covariance((A - F @ C).T, C.T @ np.linalg.solve(Omega, C))
-    units = np.outer(*[nonzero(np.sqrt(np.abs(np.diag(gramian))))] * 2)
-    unknown = np.linalg.pinv(gramian / units, rcond=HIDDEN, hermitian=True) / units
-    return Exploration(K, (price + price.T) / 2, float(np.sqrt(max(0.0, np.trace(P @ states @ P @ unknown)) / 2)))
+    return Exploration(K, (price + price.T) / 2, P @ states @ P, A - F @ C, gramian)

@@ -1,7 +1,10 @@
 """Signals that arrive in pieces: filters with memory, and running sums of lagged products."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import irfft, next_fast_len, rfft
 
 from .._checks import Array
 from .kernels import add_lagged_products, run_filter
@@ -70,3 +73,26 @@ class LaggedSums:
         for lag in range(1, length):
             gram[lag, :, 1:] = gram[lag - 1, :, :-1] - ends[lag - 1]
         return gram
+
+
+class LongSums(LaggedSums):
+    """The same for one layer and hundreds of lags. Pieces of up to ``piece`` rows are summed as spectra."""
+
+    def __init__(self, length: int, columns: int, piece: int) -> None:
+        self.count, self.last = 0, np.zeros((1, columns, length))
+        self._size = 2 * next_fast_len((length + piece + 1) // 2, real=True)
+        self.spectrum = np.zeros((columns, columns, self._size // 2 + 1), dtype=complex)
+
+    @cached_property
+    def sums(self) -> Array:  # type: ignore[override]
+        return irfft(self.spectrum, self._size)[..., : self.last.shape[2]].transpose(2, 0, 1).copy()
+
+    def add(self, signal: Array) -> None:
+        length, series = self.last.shape[2], np.zeros((2, signal.shape[1], self._size))
+        series[0, :, : length - 1] = self.last[0, :, 1:]
+        series[:, :, length - 1 : length - 1 + len(signal)] = signal.T
+        whole, new = rfft(series)
+        self.spectrum += new[:, None] * whole.conj()
+        self.last = series[:1, :, len(signal) - 1 : len(signal) - 1 + length].copy()
+        self.count += len(signal)
+        vars(self).pop("sums", None)

@@ -1,0 +1,74 @@
+"""The model that a learner controls by: the most likely one, less the effects that could be chance."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.special import chdtri
+
+from ..systems.markov import spectral_radius
+from .summed_likelihood import Likelihood, Scored
+from .realisation import Innovations
+from .selection import state_penalty
+
+FALSE_EFFECT = 0.01  # the chance that an input with no effect is taken to have one
+SLOW = 0.03  # the distance from the unit circle within which a false tail outweighs the true response
+LASTING = 0.003  # the distance within which a mode is more likely a disturbance's than the plant's, and so ...
+LASTING_EVIDENCE, LASTING_EVIDENCE_PER_ROW = 20, 2e-3  # ... needs this much more, since such noise is not Gaussian
+DISTURBANCE_RADIUS = 0.999  # steps and sinusoids are taken to fade so, which keeps their variance finite
+
+Radius = Callable[[Innovations], float]
+
+
+def most_likely(
+    likelihood: Likelihood, starts: Iterable[Innovations], radius: Radius
+) -> tuple[Innovations, Innovations]:
+    """Refine the best start of each order, and choose by Hannan and Quinn's criterion, stable models first.
+
+    Returns that model, and the same with its disturbances' modes set apart.
+    """
+    by_order: dict[int, Scored] = {}
+    for start in sorted(map(likelihood.score, starts), key=lambda scored: scored.deviance):
+        by_order.setdefault(len(start.model.A), start)
+    found = []
+    for start in by_order.values():
+        refined = likelihood.refine(start.model)
+        apart = _disturbances_apart(likelihood, refined)
+        penalty = state_penalty(likelihood.count, *start.model.D.shape) * len(start.model.A)
+        found.append((radius(apart) >= 1, refined.deviance + penalty, refined.model, apart))
+        found.append((radius(start.model) >= 1, start.deviance + penalty, start.model, start.model))
+    return min(found, key=lambda entry: entry[:2])[2:]
+
+
+def _disturbances_apart(likelihood: Likelihood, free: Scored) -> Innovations:
+    """Modes near the unit circle that the inputs do not evidently reach become the last states, and get no input."""
+    model, poles = free.model, np.linalg.eigvals(free.model.A)
+    distances, kept = np.unique(np.abs(np.abs(poles) - 1).round(12)), free.model
+    for inside, outside in zip(distances[distances < SLOW], distances[1:], strict=False):
+        edge = (inside + outside) / 2
+        try:
+            A, turn, reached = schur(model.A, sort=lambda re, im, edge=edge: abs(np.hypot(re, im) - 1) > edge)
+        except np.linalg.LinAlgError:  # the modes are too close to be told apart
+            break
+        B = turn.T @ model.B * (np.arange(len(A)) < reached)[:, None]
+        trial = likelihood.refine(replace(model, A=A, B=B, C=model.C @ turn, F=turn.T @ model.F), len(A) - reached)
+        doubt = (inside < LASTING) * (LASTING_EVIDENCE + LASTING_EVIDENCE_PER_ROW * likelihood.count)
+        if not trial.deviance - free.deviance < chdtri(B[reached:].size, FALSE_EFFECT) + doubt:
+            break
+        A = trial.model.A.copy()
+        A[reached:, reached:] *= min(1.0, DISTURBANCE_RADIUS / spectral_radius(A[reached:, reached:]))
+        kept = replace(trial.model, A=A)
+    return kept
+
+
+def shrink_unseen_inputs(likelihood: Likelihood, model: Innovations) -> Innovations:
+    """Scale down the effect of each input whose likelihood ratio is within reach of chance.
+
+    On a slow plant, a response that is only noise can promise a large gain, and a controller would pay for it.
+    """
+    chance, fitted, B = chdtri(len(model.A), FALSE_EFFECT), likelihood.score(model).deviance, model.B.copy()
+    for column, others in enumerate(1 - np.eye(B.shape[1]) if np.isfinite(fitted) else []):
+        without = likelihood.score(replace(model, B=model.B * others)).deviance
+        B[:, column] *= 1 - (chance / max(without - fitted, chance)) ** 2
+    return replace(model, B=B)
