@@ -12,7 +12,7 @@ def conic_form(geometry: Geometry) -> list[Any]:
     length, inputs, columns = geometry.shape
     rows = cp.Variable((length, inputs * columns))
     constraints = [named.constraint for named in geometry.constraints(rows)]
-    data = cp.Problem(cp.Minimize(cp.sum(rows)), constraints).get_problem_data(cp.CLARABEL)[0]
+    data = cp.Problem(cp.Minimize(cp.sum(rows)), constraints).get_problem_data(cp.CLARABEL, canon_backend="SCIPY")[0]
     A = data["A"].tocoo()
     sizes = [geometry.shape, geometry.radius, geometry.tails, geometry.exciting_lag, geometry.feedforward]
     return [*sizes, data["c"], A.row, A.col, A.data, data["b"], repr(data["dims"])]

@@ -36,6 +36,7 @@ _ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 _GOOD = np.array([1e-8, 1e-7, 1e-8])  # errors of feasibility, stationarity and complementarity that end the attempts
 _PASSABLE = 10.0  # if no attempt is good, the best is taken when it is within this factor
+_CONES_PER_GAP = 2  # so many semidefinite cones share one such allowance of complementarity
 _STEEPEST = 100.0  # how far an objective's slope may exceed one, to keep its curvature in sight for a far point
 _LEAST_PRICE = 1e-8  # a scaled multiplier below this is what an interior-point method leaves of zero
 _REACH = 10.0  # a bound allows for variables this many times as large as the answer's
@@ -150,12 +151,19 @@ def _attempt(conic: Conic, upper: sparse.csc_array, linear: Array, options: dict
     settings = clarabel.DefaultSettings()
     for name, value in (_REPEATABLE | options).items():
         setattr(settings, name, value)
-    answer = clarabel.DefaultSolver(upper, linear, conic.A, conic.b, list(conic.cones), settings).solve()
+    try:
+        answer = clarabel.DefaultSolver(upper, linear, conic.A, conic.b, list(conic.cones), settings).solve()
+    except BaseException as error:  # a Rust panic is no Exception, and its class cannot be imported
+        if type(error).__name__ != "PanicException":
+            raise
+        return _Attempt(linear, conic.b, conic.b, linear, np.full(3, np.inf), f"panic ({error})")
     if "PrimalInfeasible" in str(answer.status):
         raise InputError(
             "The policy set is empty: no policy meets all its constraints. Relax one, or enlarge the radius."
         )
     x, s, z = np.array(answer.x), np.array(answer.s), np.array(answer.z)
+    # Each semidefinite cone that binds stalls near a complementarity of 1e-9, and these add up.
+    blocks = max(1, sum(isinstance(cone, clarabel.PSDTriangleConeT) for cone in conic.cones) // _CONES_PER_GAP)
     with np.errstate(all="ignore"):
         columns = np.arange(len(x)).repeat(np.diff(upper.indptr))
         bend = upper @ x + np.bincount(columns, upper.data * x[upper.indices] * (upper.indices < columns), len(x))
@@ -163,7 +171,7 @@ def _attempt(conic: Conic, upper: sparse.csc_array, linear: Array, options: dict
         errors = [
             np.max(np.abs(conic.A @ x + s - conic.b) / np.maximum(conic.by_cone(np.abs(s)), 1.0), initial=0.0),
             np.abs(residual).max() / max(1.0, np.abs(linear).max(), np.abs(bend).max()),
-            abs(s @ z) / max(1.0, abs(linear @ x), bend @ x),
+            abs(s @ z) / max(1.0, abs(linear @ x), bend @ x) / blocks,
         ]
     return _Attempt(x, s, z, residual, np.array(errors), str(answer.status))
 

@@ -14,8 +14,8 @@ from ..online.algorithm import advance
 from ..online.fixed import FixedController
 from ..online.learner import Learner
 from ..systems.ldc import LDC, loop_matrices
-from ..systems.loop import STABLE_RADIUS, Idle, Loop
-from ..systems.markov import spectral_radius
+from ..systems.loop import Idle, Loop
+from ..systems.markov import STABLE_RADIUS, spectral_radius
 from ..systems.plant import Plant
 from ..systems.signals import Filter, writable
 from .kernels import DIVERGED, close_loop

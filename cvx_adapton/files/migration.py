@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..systems.signals import spectrum_of
 from .saved_progress import Fields, newest_first
 
 _BLOCK = 4096  # rows of format 1's tape
@@ -96,13 +97,15 @@ def _progress(old: Fields) -> Fields:
         },
         "data": {
             "loss_curvature": tape["weight"],
-            "lagged_products": sums["_sums"]["_sums"],
+            "most_lags": sums["most_lags"],
+            "product_spectrum": spectrum_of(sums["_sums"]["_sums"], _BLOCK),
             "first_rows": sums["_first"],
             "recent_rows": old["_estimator"]["recent"],
             "unsummed_rows": tape["log"][np.arange(sums["_sums"]["count"], played) % _BLOCK],
             "largest_reference": np.zeros(0),
         },
-        "dither_root": old["_settings"]["dither"] * np.eye(p),
+        "dither": {"root": old["_settings"]["dither"] * np.eye(p), "pole": 0.0},
+        "likeliest_model": None,
         "stabiliser_states": np.zeros((2 + p * m, 0)),
         "model": model and model["system"] | {"markov": model["markov"], "noise_response": model["noise"]},
         "history": {

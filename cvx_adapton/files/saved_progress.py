@@ -7,10 +7,11 @@ import numpy as np
 
 from .._checks import Array, count
 from ..online import kernels
-from ..online.arrays import new_filters, new_memory, system_of
+from ..online.arrays import BLOCK, new_filters, new_memory, system_of
 from ..online.model import Model
 from ..online.state import Epoch, Intervention, Metric, State
 from ..sysid.realisation import Innovations
+from ..sysid.regression import LongMoments
 from ..systems.loop import System
 
 Fields = dict[str, Any]
@@ -73,13 +74,15 @@ def progress_of(state: State) -> Fields:
         },
         "data": {
             "loss_curvature": tape.weight,
-            "lagged_products": products.sums,
+            "most_lags": state.sums.most_lags,
+            "product_spectrum": products.spectrum,
             "first_rows": state.sums.first,
             "recent_rows": state.recent,
             "unsummed_rows": state.unsummed,
             "largest_reference": state.largest_reference,
         },
-        "dither_root": state.dither,
+        "dither": {"root": state.dither.root, "pole": state.dither.pole},
+        "likeliest_model": state.fitted and _named(state.fitted),
         "stabiliser_states": stabiliser.before[:, : stabiliser.states],
         "model": model and _named(model.system) | {"markov": model.markov, "noise_response": model.noise},
         "history": {
@@ -127,7 +130,9 @@ def restore(state: State, saved: Fields) -> None:
     _restore_model(state, saved["model"], saved["history"])
     _restore_laws(state, saved["descent"], saved["linear"])
     fill(state.step.stabiliser.before[:, : state.step.stabiliser.states], saved["stabiliser_states"])
-    fill(state.dither, saved["dither_root"])
+    state.dither = state.dither._replace(pole=float(saved["dither"]["pole"]))
+    state.fitted = saved["likeliest_model"] and Innovations(**saved["likeliest_model"])
+    fill(state.dither.root, saved["dither"]["root"])
     fill(state.probe.scale, warm_up["scale"])
     fill(state.probe.top, warm_up["top_scale"])
     fill(state.quiet_power, guard["quiet_power"])
@@ -136,7 +141,9 @@ def restore(state: State, saved: Fields) -> None:
 
 
 def _restore_data(state: State, saved: Fields) -> None:
-    sums, last = state.sums, state.sums.products.last[0]
+    lags = count(saved["most_lags"], "The saved lags", most=state.sums.most_lags)
+    state.sums = sums = LongMoments(state.sums.outputs, state.sums.inputs, lags, BLOCK)
+    last = sums.products.last[0]
     sums.products.count = state.time + state.acted - len(saved["unsummed_rows"])
     state.recent, sums.first = (
         np.vstack([state.recent, saved["recent_rows"]]),
@@ -144,7 +151,7 @@ def _restore_data(state: State, saved: Fields) -> None:
     )
     rows = state.signals[-last.shape[1] :]
     last[:, last.shape[1] - len(rows) :] = rows.T
-    fill(sums.products.sums, saved["lagged_products"])
+    fill(sums.products.spectrum, saved["product_spectrum"])
     fill(state.unsummed, saved["unsummed_rows"])
     fill(state.largest_reference, saved["largest_reference"])
     fill(state.step.tape.weight, saved["loss_curvature"])

@@ -14,10 +14,12 @@ from .algorithm import NEVER
 from .state import Shape, State
 from .warmup import affordable_share
 
-POLES = (0.0, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps some power at every frequency
-FORESIGHT = 2.0  # knowledge is valued over this many times the steps so far, which is best for an unknown horizon
+POLES = (0.0, 0.3, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps some power at every frequency
+# Knowledge is valued over this many times the steps up to the next estimate. Twice as much would be 6% better in the
+# limit, but any real run ends before it has used its last dither.
+FORESIGHT = 1.2
 NEGLIGIBLE = 1e-3  # of the dither that a learner with no data would need
-DESIGN_STEPS = 12  # the total cost is flat near its least, so a few steps are near enough
+DESIGN_STEPS = 6  # the total cost is flat near its least, so a few steps are near enough
 
 
 class Dither(Protocol):

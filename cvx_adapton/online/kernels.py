@@ -7,13 +7,13 @@ the m channels of nature's η, followed by those of the reference if it has feed
 import math
 from typing import NamedTuple
 
-from numba import uint64
+from numba import int64, uint64
 
 from .._checks import Array
 from .._jit import kernel
 from ..convex.kernels import Factors, clip_to_ball, decompose, tail_clearance
 from ..convex.losses import Tables
-from ..systems.kernels import dot
+from ..systems.kernels import dot, dot_two
 
 # What the learner plays, besides its probing noise.
 PROBING, POLICY, LINEAR = range(3)
@@ -100,8 +100,14 @@ class Step(NamedTuple):
 
 
 @kernel
+def _row(t: int, size: int) -> int:
+    """``t % size``. A signed remainder would take as long as a short inner product."""
+    return 0 if size == 1 else int64(uint64(t) % uint64(size))
+
+
+@kernel
 def slot_of(t: int, size: int) -> int:
-    return size - 1 - t % size
+    return size - 1 - _row(t, size)
 
 
 @kernel
@@ -139,7 +145,7 @@ def observe(memory: Memory, t: int, inner: Array, reference: Array) -> None:
 @kernel
 def _newest(memory: Memory, t: int) -> int:
     width = len(memory.inputs) * len(memory.nature)
-    return slot_of(t, memory.features.shape[1] // (2 * width)) * width
+    return slot_of(t, int64(uint64(memory.features.shape[1]) // uint64(2 * width))) * width
 
 
 @kernel
@@ -151,9 +157,12 @@ def respond(memory: Memory, stabiliser: Filters, t: int) -> None:
         for j in range(q):
             at, row = newest + i * q + j, len(features) - p + i
             features[row, at] = features[row, at + size] = memory.nature[j]
-            for k in range(m):
-                response = dot(memory.markov[k, i], 0, memory.natures[j], slot + 1, depth)
-                features[k, at] = features[k, at + size] = response
+        for k in range(m):
+            for j in range(0, q, 2):  # of an odd number, the last pairs with itself
+                at, step = newest + i * q + j, min(1, q - 1 - j)
+                one, other = dot_two(memory.markov[k, i], memory.natures[j], memory.natures[j + step], slot + 1)
+                features[k, at] = features[k, at + size] = one
+                features[k, at + step] = features[k, at + step + size] = other
     if len(stabiliser.matrix):
         before, after, n = stabiliser.before, stabiliser.after, stabiliser.states
         for entry in range(p * q):
@@ -196,7 +205,7 @@ def replay(memory: Memory, stabiliser: Filters, t: int, history: Array, respondi
 def act(step: Step, t: int, y: Array, u: Array) -> None:
     """Set u from y, and from the reference on the tape."""
     law, tape, memory, descent, _, stabiliser, linear, inner = step
-    m, p, row, size = len(y), len(u), t % len(tape.log), len(descent.policy)
+    m, p, row, size = len(y), len(u), _row(t, len(tape.log)), len(descent.policy)
     behind, newest = len(stabiliser.matrix) > 0, 0
     for k in range(m):
         inner[k] = tape.log[row, k] = linear.before[0, linear.states + k] = y[k]
@@ -208,8 +217,10 @@ def act(step: Step, t: int, y: Array, u: Array) -> None:
     if law == POLICY:
         respond(memory, stabiliser, t)
         newest = _newest(memory, t)
-        for k in range(m + p):
-            descent.point[k] = memory.idle[k] + dot(descent.iterate, 0, memory.features[k], newest, size)
+        for k in range(0, m + p, 2):
+            n = min(k + 1, m + p - 1)
+            one, other = dot_two(descent.iterate, memory.features[k], memory.features[n], newest)
+            descent.point[k], descent.point[n] = memory.idle[k] + one, memory.idle[n] + other
     for i in range(p):
         base, v = _output(stabiliser, REAL, m + i, m) if behind else 0.0, tape.noise[row, i]
         added = v
@@ -231,14 +242,9 @@ def act(step: Step, t: int, y: Array, u: Array) -> None:
 
 
 @kernel
-def _row(t: int, size: int) -> int:
-    return 0 if size == 1 else t % size
-
-
-@kernel
 def note_reference(step: Step, t: int, loss: Tables) -> None:
     """Put the loss's reference on the tape, if the policy reads one."""
-    row, channels = step.tape.log[t % len(step.tape.log)], len(step.inner)
+    row, channels = step.tape.log[_row(t, len(step.tape.log))], len(step.inner)
     for k in range(len(row) - channels):
         row[channels + k] = loss.reference[_row(t, len(loss.reference)), k]
 
@@ -248,7 +254,7 @@ def learn(step: Step, t: int, loss: Tables) -> int:
     """Take a built-in loss: note its curvature, evaluate its gradient at the counterfactual point, descend."""
     m, p = loss.Q.shape[1], loss.R.shape[1]
     Q, R = loss.Q[_row(t, len(loss.Q))], loss.R[_row(t, len(loss.R))]
-    reference, seen = loss.reference[_row(t, len(loss.reference))], step.tape.log[t % len(step.tape.log)]
+    reference, seen = loss.reference[_row(t, len(loss.reference))], step.tape.log[_row(t, len(step.tape.log))]
     point, slope, weight = step.descent.point, step.descent.slope, step.tape.weight
     huber, delta = loss.huber[0], loss.huber[1]
     for a in range(m):
@@ -279,10 +285,11 @@ def descend(step: Step, t: int) -> int:
     if step.law == LINEAR:
         return CARRY_ON
     gradient, newest = descent.gradient, uint64(_newest(memory, t))
-    for k in range(len(descent.slope)):
-        slope, features = descent.slope[k], memory.features[k]
+    for k in range(0, len(descent.slope), 2):
+        n = min(k + 1, len(descent.slope) - 1)
+        one, other, first, second = descent.slope[k], descent.slope[n] * (n > k), memory.features[k], memory.features[n]
         for a in range(uint64(len(gradient))):
-            gradient[a] += slope * features[newest + a]
+            gradient[a] += one * first[newest + a] + other * second[newest + a]
     descent.pending[0] += 1
     if descent.pending[0] < max(descent.least_batch, math.floor(descent.share * t)):
         return CARRY_ON

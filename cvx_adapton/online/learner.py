@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import Array
 from ..convex.losses import Loss, TabledLoss, as_loss
-from ..sysid.regression import RunningMoments
+from ..sysid.regression import LongMoments
 from ..systems.ldc import LDC
 from . import kernels
 from .algorithm import Parts, advance
@@ -44,9 +44,9 @@ class Learner:
         self.state = State(
             port,
             new_step(m, p, sources, port.youla.forward if port.stabilised else None),
-            RunningMoments(m, p, max(parts.estimate.lags, predictor_lags(m + p)), BLOCK),
+            LongMoments(m, p, max(parts.estimate.lags, predictor_lags(m + p)), BLOCK),
             recent=np.zeros((0, p + sources)),
-            kept=2 * (parts.settings.markov_length or MOST_MARKOV) + taps + len(port.forward) + len(port.backward),
+            kept=2 * max(parts.settings.markov_length or 0, MOST_MARKOV) + taps + len(port.forward) + len(port.backward),
             probe=Probe(np.zeros(p), np.zeros(p)),
             due=1,
             seed=parts.settings.seed,

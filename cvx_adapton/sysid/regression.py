@@ -65,11 +65,9 @@ class Moments:
 class RunningMoments:
     """:class:`Moments` of one unbroken record that arrives in pieces, for any lags up to ``most_lags``."""
 
-    def __init__(self, outputs: int, inputs: int, most_lags: int, piece: int | None = None) -> None:
-        """With ``piece``, the most rows that are added at a time, many lags cost little more than few."""
+    def __init__(self, outputs: int, inputs: int, most_lags: int) -> None:
         self.outputs, self.inputs, self.most_lags = outputs, inputs, most_lags
-        sizes = most_lags + 1, outputs + inputs
-        self.products = LaggedSums(*sizes) if piece is None else LongSums(*sizes, piece)
+        self.products = LaggedSums(most_lags + 1, outputs + inputs)
         self.first = np.zeros((0, outputs + inputs))
 
     @property
@@ -88,6 +86,14 @@ class RunningMoments:
         partial = windows(np.vstack([np.zeros_like(start), start]), lags + 1).reshape(lags, size)
         gram = self.products.gram(lags + 1).reshape(size, size) - partial.T @ partial
         return Moments(gram, self.count - lags, self.outputs, self.inputs)
+
+
+class LongMoments(RunningMoments):
+    """The same for hundreds of lags, from pieces of at most ``piece`` rows."""
+
+    def __init__(self, outputs: int, inputs: int, most_lags: int, piece: int) -> None:
+        super().__init__(outputs, inputs, most_lags)
+        self.products: LongSums = LongSums(most_lags + 1, outputs + inputs, piece)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ class Likelihood:
     """It works on channels scaled to unit mean square: pass models through ``rescaled(1 / scale)``."""
 
     def __init__(self, sums: RunningMoments) -> None:
-        products, self._outputs, self.count = sums.products.sums, sums.outputs, sums.count - SKIPPED
+        products, self._outputs, self.count = sums.products.sums, sums.outputs, sums.count - len(sums.first[:SKIPPED])
         self.scale = np.sqrt(np.where(np.diag(products[0]) > 0, np.diag(products[0]) / sums.count, 1.0))
         self._products = products / np.outer(self.scale, self.scale)
         self._products[0] += RIDGE * sums.count * np.eye(len(self.scale))
@@ -68,9 +68,10 @@ class Likelihood:
         beyond = irfft(response[::2] @ last, axis=0)
         beyond[:length] = 0.0
         products -= irfft(rfft(beyond, axis=0) @ _adjoint(last), axis=0)[:length]
-        lags = np.subtract.outer(np.arange(SKIPPED), np.arange(SKIPPED))
+        skipped = len(self._first)
+        lags = np.subtract.outer(np.arange(skipped), np.arange(skipped))
         early = self._first[lags] * (lags >= 0)[..., None]
-        products[:SKIPPED] -= np.einsum("ti,tkc->kic", np.einsum("kic,tkc->ti", weights[:SKIPPED], early), early)
+        products[:skipped] -= np.einsum("ti,tkc->kic", np.einsum("kic,tkc->ti", weights[:skipped], early), early)
         return weights, products
 
     def score(self, model: Innovations) -> Scored:

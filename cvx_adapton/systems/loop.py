@@ -17,11 +17,12 @@ from .._checks import Array
 from .._errors import InputError, SolveError
 from .ldc import LDC, loop_matrices
 from .lqg import riccati
-from .markov import spectral_radius
+from .markov import STABLE_RADIUS, spectral_radius
 from .plant import Plant, as_plant
 from .signals import Filter
+from .states import balancing
 
-STABLE_RADIUS = 1 - 1e-12  # nearer to 1, round-off decides which side a pole is on
+QUICK = 0.5  # poles within this radius die out in a few taps, so nothing is gained by moving them
 
 
 class System(NamedTuple):
@@ -52,7 +53,11 @@ class Youla:
                 f"The stabiliser reads {K.D.shape[1]} outputs and sets {len(K.D)} inputs, but there are {outputs} "
                 f"outputs and {inputs} inputs. Is it transposed, or made for another plant?"
             )
-        return cls(K, _stabilising_gain(K.A.T, K.C.T).T, -_stabilising_gain(K.A, K.B))
+        if spectral_radius(K.A) <= QUICK:
+            return cls(K, np.zeros(K.C.shape[::-1]), np.zeros(K.B.shape[::-1]))
+        basis = balancing(K.A, K.B, K.C)
+        A, B, C = basis.of(K.A, K.B, K.C)
+        return cls(K, basis.back @ _stabilising_gain(A.T, C.T).T, -_stabilising_gain(A, B) @ basis.into)
 
     @property
     def forward(self) -> System:
@@ -95,8 +100,9 @@ class Youla:
 def _stabilising_gain(A: Array, B: Array) -> Array:
     """By a Riccati equation, with each column of B weighed by its length so that its unit does not matter."""
     size = np.sum(B * B, axis=0)
+    size = np.where(size > np.finfo(float).eps * size.max(), size, size.max() or 1.0)  # round-off is no channel
     try:
-        return riccati(A, B, np.eye(len(A)), np.diag(np.where(size > 0, size, 1.0)))[1] if len(A) else B.T.copy()
+        return riccati(A, B, np.eye(len(A)), np.diag(size))[1]
     except (SolveError, InputError):
         raise InputError(
             "The stabiliser has an unstable state that its input does not reach or its output does not show. "
@@ -160,7 +166,8 @@ class Idle:
 
     def __init__(self, loop: Loop) -> None:
         (A, B, C, D), m = loop.youla.forward, loop.plant.outputs
-        self._filter = Filter(A, B[:, :m], C, D[:, :m])
+        self._filter = Filter(A, B[:, :m], C, D[:, :m]) if len(A) else None
+        self._gain = np.ascontiguousarray(D[:, :m].T)
 
     def __call__(self, nature: Array) -> Array:
-        return self._filter(nature)
+        return self._filter(nature) if self._filter else nature @ self._gain

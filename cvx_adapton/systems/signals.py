@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
 
 from .._checks import Array
-from .kernels import add_lagged_products, run_filter
+from .kernels import add_cross_spectra, add_lagged_products, run_filter
 
 
 def writable(*arrays: Array) -> tuple[Array, ...]:
@@ -75,13 +75,18 @@ class LaggedSums:
         return gram
 
 
+def spectrum_of(sums: Array, piece: int) -> Array:
+    """Lagged sums as :class:`LongSums` holds them, on a grid on which a piece and its past do not wrap around."""
+    return rfft(np.ascontiguousarray(sums.transpose(1, 2, 0)), 2 * next_fast_len((len(sums) + piece + 1) // 2, real=True))
+
+
 class LongSums(LaggedSums):
     """The same for one layer and hundreds of lags. Pieces of up to ``piece`` rows are summed as spectra."""
 
     def __init__(self, length: int, columns: int, piece: int) -> None:
         self.count, self.last = 0, np.zeros((1, columns, length))
-        self._size = 2 * next_fast_len((length + piece + 1) // 2, real=True)
-        self.spectrum = np.zeros((columns, columns, self._size // 2 + 1), dtype=complex)
+        self.spectrum = spectrum_of(np.zeros((length, columns, columns)), piece)
+        self._size = 2 * self.spectrum.shape[2] - 2
 
     @cached_property
     def sums(self) -> Array:  # type: ignore[override]
@@ -92,7 +97,7 @@ class LongSums(LaggedSums):
         series[0, :, : length - 1] = self.last[0, :, 1:]
         series[:, :, length - 1 : length - 1 + len(signal)] = signal.T
         whole, new = rfft(series)
-        self.spectrum += new[:, None] * whole.conj()
+        add_cross_spectra(self.spectrum, new, whole)
         self.last = series[:1, :, len(signal) - 1 : len(signal) - 1 + length].copy()
         self.count += len(signal)
         vars(self).pop("sums", None)
