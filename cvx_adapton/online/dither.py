@@ -12,7 +12,7 @@ from ..systems.exploration import Exploration, inverse_where_known
 from ..systems.markov import square_root
 from .algorithm import NEVER
 from .state import Shape, State
-from .warmup import affordable_share
+from .warmup import MOST_GROWTH, affordable_share
 
 POLES = (0.0, 0.3, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps some power at every frequency
 # Knowledge is valued over this many times the steps up to the next estimate. Twice as much would be 6% better in the
@@ -81,7 +81,9 @@ class SizedDither:
         most = 2 * (np.sqrt(state.due) - np.sqrt(state.time))  # the sum of 1 / √t over the epoch
         total = _best_total(known, theory.gramian(pole), FORESIGHT * state.due * theory.stake, theory.size(pole) * most) / most
         budget = affordable_share(state.time) * np.sqrt(state.time) * model.idle_cost(state.port, state.weight)
-        return Shape(solve_triangular(unit.T, square_root(total * min(1.0, budget / (np.trace(total) or 1.0)))), pole)
+        root = solve_triangular(unit.T, square_root(total * min(1.0, budget / (np.trace(total) or 1.0))))
+        tried = MOST_GROWTH * np.maximum(likelihood.scale[-p:], state.probe.scale) * state.time**self.decay
+        return Shape(root / np.maximum(1.0, np.linalg.norm(root, axis=1) / tried)[:, None], pole)
 
 
 def _best_total(known: Array, gramian: Array, stake: Array, guess: float) -> Array:

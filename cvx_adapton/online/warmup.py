@@ -17,11 +17,13 @@ from .state import State
 
 LISTEN = 8  # steps with no input, for a rough cost of no control
 RUNG, RUNGS, CLIMB = 3, 10, 4.0  # steps at each size, sizes, and their ratio: six decades in 30 steps
+TOP_RUNGS = 4  # more at the largest size, since a response may take a while to show
 RESPONDING = 6.0  # a rung that costs this many times the mean so far is more than noise
 ROWS_PER_CHANNEL = 8  # before the first fit
 PROBING_COST = 0.7  # per step, in units of the cost of no control
 EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control over 100,000 steps
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
+STILL_GROWING, SETTLED = 1.3, 2.0  # inputs that all grow by more are too weak; one that does by more is not sized yet
 DOUBT = 0.25  # of the gain from control, that model error may cost: the first policy allows for it
 GAIN_STEPS = 80  # a gain of g takes about this / g steps to tell from none
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
@@ -60,7 +62,7 @@ class Warmup:
 
     def start(self, state: State) -> None:
         state.probe.scale[:] = self.estimator.settings.excitation or 0.0
-        state.probe.rungs_left = RUNGS * self._sizing
+        state.probe.rungs_left = (RUNGS + TOP_RUNGS) * self._sizing
         self._wait(state, LISTEN if self._sizing else ROWS_PER_CHANNEL * len(state.step.tape.weight))
 
     def _fewest(self, state: State) -> int:
@@ -82,12 +84,13 @@ class Warmup:
         fit = self.estimator.fit(state, provisional=True)
         model = Model.of(fit.model, state.port, time, most=time // 2)
         growth = self._resize(state, model) if self._sizing else np.ones(1)
-        if growth.min() > 1.3 and time < PATIENCE and not _responds(state, fit):  # noise stopped the climb: go on
-            probe.rungs_left = max(0, int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB)))
+        if growth.min() > STILL_GROWING and time < PATIENCE and not _responds(state, fit):  # noise stopped the climb: go on
+            rungs = int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB))
+            probe.rungs_left = rungs + TOP_RUNGS if rungs > 0 else 0
         self._wait(state, RUNG if probe.rungs_left else time // 3)
         if state.warmup is not None or time < max(SHORTEST, self._fewest(state)):
             return False
-        return time >= LONGEST or (growth.max() <= 2 and _trusted(state, model, fit))
+        return time >= LONGEST or (growth.max() <= SETTLED and _trusted(state, model, fit))
 
     def _climb(self, state: State) -> None:
         m, rows, probe, weight = state.sums.outputs, state.signals, state.probe, state.weight
@@ -101,11 +104,11 @@ class Warmup:
                     "cost something when left alone. Give excitation=, the input's standard deviation."
                 )
             probe.top = self._affordable(state, costs.mean(), price)
-            probe.scale = probe.top / 2 / CLIMB**probe.rungs_left
-        elif costs[-RUNG:].mean() > RESPONDING * costs[:-RUNG].mean():
-            probe.scale, probe.rungs_left = probe.scale / 2, 0
+            probe.scale = probe.top / 2 / CLIMB ** (RUNGS - 1)
+        elif (rise := costs[-RUNG:].mean() / costs[:-RUNG].mean()) > RESPONDING:
+            probe.scale, probe.rungs_left = probe.scale / np.sqrt(rise), 0
         else:
-            probe.scale = CLIMB * probe.scale
+            probe.scale = np.minimum(CLIMB * probe.scale, probe.top / 2)
 
     def _affordable(self, state: State, idle: float, price: Array) -> Array:
         return np.minimum(self._limit, np.sqrt(affordable_share(state.time) * idle / (len(price) * price)))
