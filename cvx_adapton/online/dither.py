@@ -18,6 +18,8 @@ POLES = (0.0, 0.3, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps s
 # Knowledge is valued over this many times the steps up to the next estimate. Twice as much would be 6% better in the
 # limit, but any real run ends before it has used its last dither.
 FORESIGHT = 1.2
+LEAST_FORESIGHT = 400_000  # steps: a poor model misjudges its own error, so the first knowledge is bought early
+GAIN_BUDGET = 4.0  # the gain from control counts this many times as much as the cost of no control in the budget
 NEGLIGIBLE = 1e-3  # of the dither that a learner with no data would need
 DESIGN_STEPS = 6  # the total cost is flat near its least, so a few steps are near enough
 
@@ -79,8 +81,9 @@ class SizedDither:
         known = to_units @ likelihood.input_information(model.system.rescaled(1 / likelihood.scale)) @ to_units.T
         pole = min(POLES, key=theory.size)
         most = 2 * (np.sqrt(state.due) - np.sqrt(state.time))  # the sum of 1 / √t over the epoch
-        total = _best_total(known, theory.gramian(pole), FORESIGHT * state.due * theory.stake, theory.size(pole) * most) / most
-        budget = affordable_share(state.time) * np.sqrt(state.time) * model.idle_cost(state.port, state.weight)
+        total = _best_total(known, theory.gramian(pole), max(FORESIGHT * state.due, LEAST_FORESIGHT) * theory.stake, theory.size(pole) * most) / most
+        idle = model.idle_cost(state.port, state.weight)
+        budget = affordable_share(state.time) * np.sqrt(state.time) * (idle + GAIN_BUDGET * max(0.0, idle - theory.cost))
         root = solve_triangular(unit.T, square_root(total * min(1.0, budget / (np.trace(total) or 1.0))))
         tried = MOST_GROWTH * np.maximum(likelihood.scale[-p:], state.probe.scale) * state.time**self.decay
         return Shape(root / np.maximum(1.0, np.linalg.norm(root, axis=1) / tried)[:, None], pole)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import schur
@@ -13,6 +14,7 @@ from .realisation import Innovations
 from .selection import state_penalty
 
 FALSE_EFFECT = 0.01  # the chance that an input with no effect is taken to have one
+TRIED = 4  # of the likeliest models, for a stable one
 SLOW = 0.03  # the distance from the unit circle within which a false tail outweighs the true response
 LASTING = 0.003  # the distance within which a mode is more likely a disturbance's than the plant's, and so ...
 LASTING_EVIDENCE, LASTING_EVIDENCE_PER_ROW = 20, 2e-3  # ... needs this much more, since such noise is not Gaussian
@@ -31,14 +33,19 @@ def most_likely(
     by_order: dict[int, Scored] = {}
     for start in sorted(map(likelihood.score, starts), key=lambda scored: scored.deviance):
         by_order.setdefault(len(start.model.A), start)
-    found = []
-    for start in by_order.values():
-        refined = likelihood.refine(start.model)
-        apart = _disturbances_apart(likelihood, refined)
-        penalty = state_penalty(likelihood.count, *start.model.D.shape) * len(start.model.A)
-        found.append((radius(apart) >= 1, refined.deviance + penalty, refined.model, apart))
-        found.append((radius(start.model) >= 1, start.deviance + penalty, start.model, start.model))
-    return min(found, key=lambda entry: entry[:2])[2:]
+    per_state = state_penalty(likelihood.count, *start.model.D.shape)
+
+    def criterion(scored: Scored) -> float:
+        return scored.deviance + per_state * len(scored.model.A)
+
+    refined: list[Scored] = []
+    for start in sorted(by_order.values(), key=criterion):
+        least = min(map(criterion, refined), default=np.inf)
+        refined.append(likelihood.refine(start.model, target=least - per_state * len(start.model.A)))
+    ranked = sorted([*refined, *by_order.values()], key=criterion)
+    pairs = ((scored.model, _disturbances_apart(likelihood, scored)) for scored in ranked[:TRIED])
+    first = next(pairs)
+    return next((pair for pair in chain([first], pairs) if radius(pair[1]) < 1), first)
 
 
 def _disturbances_apart(likelihood: Likelihood, free: Scored) -> Innovations:
@@ -52,9 +59,10 @@ def _disturbances_apart(likelihood: Likelihood, free: Scored) -> Innovations:
         except np.linalg.LinAlgError:  # the modes are too close to be told apart
             break
         B = turn.T @ model.B * (np.arange(len(A)) < reached)[:, None]
-        trial = likelihood.refine(replace(model, A=A, B=B, C=model.C @ turn, F=turn.T @ model.F), len(A) - reached)
         doubt = (inside < LASTING) * (LASTING_EVIDENCE + LASTING_EVIDENCE_PER_ROW * likelihood.count)
-        if not trial.deviance - free.deviance < chdtri(B[reached:].size, FALSE_EFFECT) + doubt:
+        target = free.deviance + chdtri(B[reached:].size, FALSE_EFFECT) + doubt
+        trial = likelihood.refine(replace(model, A=A, B=B, C=model.C @ turn, F=turn.T @ model.F), len(A) - reached, target)
+        if not trial.deviance < target:
             break
         A = trial.model.A.copy()
         A[reached:, reached:] *= min(1.0, DISTURBANCE_RADIUS / spectral_radius(A[reached:, reached:]))

@@ -21,7 +21,7 @@ FORGOTTEN = 1e-4  # the share of its start at which a predictor is cut: the bias
 SHORTEST_PREDICTOR = 16  # lags; shorter ones save no time
 SKIPPED = 8  # first errors that are not scored, because they follow the unknown initial state
 MOST_UNKNOWNS = 1_200  # a round takes time in their cube
-ROUNDS = 20  # Gauss-Newton steps need 2 or 3 from a good start, and more along a slow mode
+ROUNDS = 12  # Gauss-Newton steps need 2 or 3 from a good start, and more along a slow mode
 LEAST_GAIN = 0.3  # in twice the log-likelihood: a third of what one parameter gains by chance
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-7, 1e-11, 1e2, 30  # Levenberg and Marquardt's
 
@@ -128,13 +128,16 @@ class Likelihood:
         gains = np.linalg.lstsq(unit[np.ix_(law, law)], unit[law, n : n + p])[0].T * size[n : n + p, None] / size[law]
         return self._information(left[..., :n], right[:, n : n + p] - gains @ right[:, law], model.Omega)
 
-    def refine(self, start: Innovations, unreached: int = 0) -> Scored:
-        """The most likely model near ``start``. The inputs stay out of its last ``unreached`` states."""
+    def refine(self, start: Innovations, unreached: int = 0, target: float = np.inf) -> Scored:
+        """The most likely model near ``start``. The inputs stay out of its last ``unreached`` states.
+
+        The search gives up once its progress shows that the deviance will not fall to ``target``.
+        """
         best, (m, p), n = self.score(start), start.D.shape, len(start.A)
         free = np.ones((n + m, n + p + m), dtype=bool)
         free[n:, n:] = free[n - unreached : n, : n - unreached] = free[n - unreached : n, n : n + p] = False
         used, damping = np.flatnonzero(free), FIRST_DAMPING
-        for _ in range(ROUNDS if np.isfinite(best.deviance) and len(used) <= MOST_UNKNOWNS else 0):
+        for left in reversed(range(ROUNDS if np.isfinite(best.deviance) and len(used) <= MOST_UNKNOWNS else 0)):
             normal, descent = self._normal_equations(best.model)
             normal, descent, trial = normal[np.ix_(used, used)], descent[used], best
             floor = np.diag(np.abs(np.diag(normal)) + RIDGE * abs(np.trace(normal)))
@@ -147,7 +150,9 @@ class Likelihood:
                 damping = max(LEAST_DAMPING, damping * DAMPING_FACTOR ** (-1 if trial.deviance < best.deviance else 1))
             if not trial.deviance < best.deviance:
                 break
-            best = trial
+            gain, best = best.deviance - trial.deviance, trial
+            if best.deviance - left * gain > target:
+                break
         return best
 
 

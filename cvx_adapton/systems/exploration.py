@@ -20,6 +20,8 @@ HIDDEN = 1e-11  # a direction that the outputs show less than this, relative to 
 class Exploration(NamedTuple):
     K: Array
     """The state feedback that corrects dither."""
+    cost: float
+    """That of LQG."""
     price: Array
     """Ψ."""
     stake: Array
@@ -57,4 +59,5 @@ def exploration(model: Any, F: Array, Omega: Array, Q: Array, R: Array) -> Explo
     driving = F - B @ np.linalg.solve(price, B.T @ P @ F)
     states = stationary_covariance(A - B @ K, driving @ Omega @ driving.T)
     gramian = stationary_covariance((A - F @ C).T, C.T @ np.linalg.solve(Omega, C))
-    return Exploration(K, (price + price.T) / 2, P @ states @ P, A - F @ C, gramian)
+    cost = np.trace((Q + F.T @ P @ driving) @ Omega)
+    return Exploration(K, float(cost), (price + price.T) / 2, P @ states @ P, A - F @ C, gramian)
