@@ -102,7 +102,9 @@ def progress_of(state: State) -> Fields:
             "models_best": state.models_best,
             "rule": {name: np.array(getattr(descent, name)) for name in _RULE},
             "least_batch": descent.least_batch,
-            "batch_steps": descent.pending,
+            "held": descent.held,
+            "loads": descent.loads,
+            "batch_so_far": descent.pending,
             "batch_gradient": descent.gradient,
             "preconditioner": descent.preconditioner,
             "metric": metric and {"matrix": metric.matrix, "scale": metric.scale},
@@ -181,13 +183,15 @@ def _restore_model(state: State, saved: Fields | None, history: Fields) -> None:
 def _restore_laws(state: State, saved: Fields, controller: Fields) -> None:
     size, rule = len(state.step.descent.policy) * bool(saved["preconditioner"].size), saved["rule"]
     descent = state.step.descent._replace(
+        held=bool(saved["held"]),
         least_batch=int(saved["least_batch"]),
         preconditioner=np.zeros((size, size)),
         **{name: float(rule[name]) for name in _RULE},  # type: ignore[arg-type]
     )
     fill(descent.policy, saved["policy"])
     fill(descent.iterate, saved["iterate"])
-    fill(descent.pending, saved["batch_steps"])
+    fill(descent.pending, saved["batch_so_far"])
+    fill(descent.loads, saved["loads"])
     fill(descent.gradient, saved["batch_gradient"])
     fill(descent.preconditioner, saved["preconditioner"])
     fill(descent.point, saved["counterfactual"])

@@ -47,7 +47,9 @@ class ProjectedDescent:
         best = minimise(shrunk, self.policy_set)[0]
         metric = cost.hessian + np.diag(DAMPING * shape[0] * ridge / start)
         noise = outlook.gradient_noise(best.reshape(shape))
-        curvature = steps.Curvature(metric, noise, cost.value(best), steps.memory_of(model), start)
+        curvature = steps.Curvature(
+            metric, noise, 2 * shape[0] * np.diag(state.weight), cost.value(best), steps.memory_of(model), start
+        )
 
         def stable(policy: Array) -> bool:
             return not evidence or loop_is_stable(evidence, model.markov, policy.reshape(shape), state.port.backward)
@@ -94,7 +96,7 @@ class ProjectedDescent:
             rule = steps.newton_rule if settings.step == "newton" else steps.gradient_rule
             descent = rule(state.step.descent, curvature, hull, state.time)
         if settings.batch:
-            descent = descent._replace(least_batch=settings.batch, share=0.0)
+            descent = descent._replace(least_batch=settings.batch, share=0.0, held=True)
         state.metric = Metric(curvature.metric, curvature.cost) if settings.step == "newton" else None
         state.step, state.set_tests = state.step._replace(law=kernels.POLICY, descent=descent), 0
 

@@ -81,9 +81,19 @@ class SizedDither:
         known = to_units @ likelihood.input_information(model.system.rescaled(1 / likelihood.scale)) @ to_units.T
         pole = min(POLES, key=theory.size)
         most = 2 * (np.sqrt(state.due) - np.sqrt(state.time))  # the sum of 1 / √t over the epoch
-        total = _best_total(known, theory.gramian(pole), max(FORESIGHT * state.due, LEAST_FORESIGHT) * theory.stake, theory.size(pole) * most) / most
+        total = (
+            _best_total(
+                known,
+                theory.gramian(pole),
+                max(FORESIGHT * state.due, LEAST_FORESIGHT) * theory.stake,
+                theory.size(pole) * most,
+            )
+            / most
+        )
         idle = model.idle_cost(state.port, state.weight)
-        budget = affordable_share(state.time) * np.sqrt(state.time) * (idle + GAIN_BUDGET * max(0.0, idle - theory.cost))
+        budget = (
+            affordable_share(state.time) * np.sqrt(state.time) * (idle + GAIN_BUDGET * max(0.0, idle - theory.cost))
+        )
         root = solve_triangular(unit.T, square_root(total * min(1.0, budget / (np.trace(total) or 1.0))))
         tried = MOST_GROWTH * np.maximum(likelihood.scale[-p:], state.probe.scale) * state.time**self.decay
         return Shape(root / np.maximum(1.0, np.linalg.norm(root, axis=1) / tried)[:, None], pole)

@@ -41,7 +41,9 @@ class Probing:
         assert state.model
         system, theory = state.model.system, _theory(state) if self.dither.fed_back else None
         state.dither = self.dither.shape(state, theory)
-        state.epochs[-1].dither = float(np.linalg.norm(state.dither.root, axis=1).max() * state.time**-self.dither.decay)
+        state.epochs[-1].dither = float(
+            np.linalg.norm(state.dither.root, axis=1).max() * state.time**-self.dither.decay
+        )
         if state.step.law == kernels.POLICY:
             correction = (
                 _correction(state, system, theory.K) if theory else nothing(state.sums.inputs, len(state.weight))

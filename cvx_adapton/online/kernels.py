@@ -21,6 +21,7 @@ PROBING, POLICY, LINEAR = range(3)
 CARRY_ON, PROJECT, GROWING, NEW_REFERENCE = range(4)
 # The signals that pass through the stabiliser's filter: the real ones, nature's, and one per entry of a tap.
 REAL, NATURE, ENTRIES = range(3)
+FULL = 0.5  # a batch that may end early does so at this share of the longest stable move
 POWER_STEPS = 32  # of the moving average of a source's power: quick to see a blow-up, but not one large draw
 
 
@@ -62,12 +63,14 @@ class Descent(NamedTuple):
     iterate: Array  # where gradients are taken
     rate: float  # the step is rate / (t + offset) ...
     offset: float
-    reach: float  # ... but a whole batch moves by at most this times its mean gradient
+    reach: float  # ... but a whole batch moves by at most this times its mean gradient,
+    loads: Array  # (m + p,): and by its gradient over its curvature: the responses' squares with these weights
     averaging: float  # the policy follows the iterate by this / (t + lag) a step
     lag: float
     least_batch: int  # a batch has this many steps, or share × t if that is more
     share: float
-    pending: Array  # (1,): the steps in this batch so far
+    held: bool  # whether it goes on even when its curvature shortens the step
+    pending: Array  # (2,): the steps in this batch so far, and their curvature
     free: Array  # 0 for entries that equalities fix
     preconditioner: Array  # empty if the gradient is used as it is
     point: Array  # (m + p,): the counterfactual (y, u)
@@ -290,10 +293,17 @@ def descend(step: Step, t: int) -> int:
         one, other, first, second = descent.slope[k], descent.slope[n] * (n > k), memory.features[k], memory.features[n]
         for a in range(uint64(len(gradient))):
             gradient[a] += one * first[newest + a] + other * second[newest + a]
-    descent.pending[0] += 1
-    if descent.pending[0] < max(descent.least_batch, math.floor(descent.share * t)):
+    pending, length = descent.pending, descent.rate / (t + descent.offset)
+    pending[0] += 1
+    for k in range(len(descent.loads)):
+        pending[1] += descent.loads[k] * dot(
+            memory.features[k], newest, memory.features[k], newest, len(memory.inputs) * len(memory.nature)
+        )
+    if pending[0] < max(descent.least_batch, math.floor(descent.share * t)) and (
+        descent.held or length * pending[1] < FULL
+    ):
         return CARRY_ON
-    _move(descent, min(descent.rate / (t + descent.offset), descent.reach / descent.pending[0]))
+    _move(descent, min(length, descent.reach / pending[0], 1 / pending[1]))
     if not _stay_inside(descent.iterate, step.bounds, len(memory.inputs)):
         return PROJECT
     follow(descent, t)
@@ -344,4 +354,4 @@ def follow(descent: Descent, t: int) -> None:
     for a in range(uint64(len(descent.policy))):
         descent.policy[a] = descent.iterate[a] + stay * (descent.policy[a] - descent.iterate[a])
         descent.gradient[a] = 0.0
-    descent.pending[0] = 0
+    descent.pending[0] = descent.pending[1] = 0.0

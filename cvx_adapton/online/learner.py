@@ -46,7 +46,10 @@ class Learner:
             new_step(m, p, sources, port.youla.forward if port.stabilised else None),
             LongMoments(m, p, max(parts.estimate.lags, predictor_lags(m + p)), BLOCK),
             recent=np.zeros((0, p + sources)),
-            kept=2 * max(parts.settings.markov_length or 0, MOST_MARKOV) + taps + len(port.forward) + len(port.backward),
+            kept=2 * max(parts.settings.markov_length or 0, MOST_MARKOV)
+            + taps
+            + len(port.forward)
+            + len(port.backward),
             probe=Probe(np.zeros(p), np.zeros(p)),
             due=1,
             seed=parts.settings.seed,

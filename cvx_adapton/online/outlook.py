@@ -34,7 +34,9 @@ class Outlook:
         self.cost = self.cautious = self._spectra.cost(self.weight)
         if regression:
             doubt, cost = self._spectra.cost(self._error_weight(regression), tracking=False), self.cost
-            self.cautious = Quadratic(cost.constant + doubt.constant, cost.linear + doubt.linear, cost.hessian + doubt.hessian)
+            self.cautious = Quadratic(
+                cost.constant + doubt.constant, cost.linear + doubt.linear, cost.hessian + doubt.hessian
+            )
 
     def _error_weight(self, regression: Regression) -> Array:
         """To first order, the coefficients' error times (y, u) is one more innovation, coloured like nature's output."""

@@ -27,7 +27,7 @@ def return_to_set(state: State, policy_set: PolicySet, settings: StepSettings, s
         kernels.follow(state.step.descent, state.time - 1)
         state.set_tests += TESTS_PER_SOLVE if solved else 1
         if not settings.batch and state.set_tests >= TESTS_PER_SOLVE:  # for the rest of the epoch
-            state.step = state.step._replace(descent=state.step.descent._replace(share=HELD_SHARE))
+            state.step = state.step._replace(descent=state.step.descent._replace(share=HELD_SHARE, held=True))
         elif solved and settings.step != "newton" and policy_set.geometry.closed_form:
             _advise(state)
     elif bounds.projections[0]:

@@ -28,6 +28,8 @@ class Curvature(NamedTuple):
     """The Hessian, damped where it is nearly flat."""
     noise: Array
     """The gradients' long-run covariance."""
+    loads: Array
+    """What the square of each signal's response to one tap adds to the Hessian's trace."""
     cost: float
     memory: float
     """Roughly the number of steps over which successive gradients are alike."""
@@ -56,14 +58,13 @@ def gradient_rule(descent: Descent, curvature: Curvature, hull: Hull, time: int)
     rate = RATE_MARGIN / max(values[0], np.finfo(float).eps * values[-1])
     jitter = np.trace(curvature.noise) / (4 * curvature.cost or 1.0)
     first = 1 / max(values.sum() * max(STABILITY_MARGIN, curvature.memory), jitter / FIRST_JITTER)
-    offset, reach = max(0.0, rate / first - time), 1 / values[-1]
     return descent._replace(
         rate=float(rate),
-        offset=float(offset),
-        reach=float(reach),
+        offset=float(max(0.0, rate / first - time)),
+        loads=curvature.loads,
         averaging=FORGETTING,
         lag=float(curvature.start - time),
-        share=min(FREE_SHARE, float(reach / STABILITY_MARGIN * (time + offset) / (rate * 2 * time))),
+        share=FREE_SHARE,
         preconditioner=_onto(hull),
     )
 

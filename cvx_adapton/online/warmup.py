@@ -84,7 +84,9 @@ class Warmup:
         fit = self.estimator.fit(state, provisional=True)
         model = Model.of(fit.model, state.port, time, most=time // 2)
         growth = self._resize(state, model) if self._sizing else np.ones(1)
-        if growth.min() > STILL_GROWING and time < PATIENCE and not _responds(state, fit):  # noise stopped the climb: go on
+        if (
+            growth.min() > STILL_GROWING and time < PATIENCE and not _responds(state, fit)
+        ):  # noise stopped the climb: go on
             rungs = int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB))
             probe.rungs_left = rungs + TOP_RUNGS if rungs > 0 else 0
         self._wait(state, RUNG if probe.rungs_left else time // 3)

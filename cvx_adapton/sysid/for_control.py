@@ -58,10 +58,14 @@ def _disturbances_apart(likelihood: Likelihood, free: Scored) -> Innovations:
             A, turn, reached = schur(model.A, sort=lambda re, im, edge=edge: abs(np.hypot(re, im) - 1) > edge)
         except np.linalg.LinAlgError:  # the modes are too close to be told apart
             break
-        B = turn.T @ model.B * (np.arange(len(A)) < reached)[:, None]
-        doubt = (inside < LASTING) * (LASTING_EVIDENCE + LASTING_EVIDENCE_PER_ROW * likelihood.count)
-        target = free.deviance + chdtri(B[reached:].size, FALSE_EFFECT) + doubt
-        trial = likelihood.refine(replace(model, A=A, B=B, C=model.C @ turn, F=turn.T @ model.F), len(A) - reached, target)
+        turned, unreached = (
+            replace(model, A=A, B=turn.T @ model.B, C=model.C @ turn, F=turn.T @ model.F),
+            len(A) - reached,
+        )
+        lasting = np.abs(np.linalg.eigvals(A[reached:, reached:])).min() > 1 - LASTING
+        doubt = lasting * (LASTING_EVIDENCE + LASTING_EVIDENCE_PER_ROW * likelihood.count)
+        target = free.deviance + chdtri(model.B[reached:].size, FALSE_EFFECT) + doubt
+        trial = likelihood.refine(likelihood.without_input(turned, unreached), unreached, target)
         if not trial.deviance < target:
             break
         A = trial.model.A.copy()

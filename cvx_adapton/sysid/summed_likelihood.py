@@ -4,6 +4,7 @@ The regression's few lags cut a slow predictor short, which biases a closed-loop
 Here the predictor is followed until it has died out.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -18,12 +19,15 @@ from .realisation import Innovations
 from .regression import RIDGE, RunningMoments
 
 FORGOTTEN = 1e-4  # the share of its start at which a predictor is cut: the bias is then far below any record's error
+LEAST_FORGETTING = 0.05  # over all the sums' lags; a slower predictor would gain from being cut short
 SHORTEST_PREDICTOR = 16  # lags; shorter ones save no time
 SKIPPED = 8  # first errors that are not scored, because they follow the unknown initial state
 MOST_UNKNOWNS = 1_200  # a round takes time in their cube
-ROUNDS = 12  # Gauss-Newton steps need 2 or 3 from a good start, and more along a slow mode
+ROUNDS = 16  # Gauss-Newton steps need 2 or 3 from a good start, and more along a slow mode
+HOPE = 2.0  # the rounds that are left may each gain this many times what the last one did
+RESTART_DAMPINGS = (1e-9, 1e-6, 1e-3)  # a long step is not always the best one
 LEAST_GAIN = 0.3  # in twice the log-likelihood: a third of what one parameter gains by chance
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-7, 1e-11, 1e2, 30  # Levenberg and Marquardt's
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-7, 1e-11, 1e2, 10  # Levenberg and Marquardt's
 
 
 class Scored(NamedTuple):
@@ -45,7 +49,7 @@ class Likelihood:
 
     def _length(self, model: Innovations) -> int | None:
         """The predictor's lags, as a power of two where the sums allow; None if it is unstable."""
-        radius = spectral_radius(model.A - model.F @ model.C)
+        radius = _predictor_radius(model)
         if not radius < 1:
             return None
         needed = max(SHORTEST_PREDICTOR, len(model.A) + np.log(FORGOTTEN) / np.log(max(radius, 0.1)))
@@ -114,7 +118,9 @@ class Likelihood:
     def _normal_equations(self, model: Innovations) -> tuple[Array, Array]:
         length = self._length(model) or SHORTEST_PREDICTOR
         (left, right), products = self._factors(model, length), self._errors(model, length)[1]
-        outer, inner, pulled = (rfft(it, 2 * length, axis=0) for it in (left, right, np.linalg.inv(model.Omega) @ products))
+        outer, inner, pulled = (
+            rfft(it, 2 * length, axis=0) for it in (left, right, np.linalg.inv(model.Omega) @ products)
+        )
         descent = irfft(_adjoint(outer) @ pulled @ _adjoint(inner), axis=0)[0]
         return self._information(left, right, model.Omega), descent.ravel()
 
@@ -128,40 +134,56 @@ class Likelihood:
         gains = np.linalg.lstsq(unit[np.ix_(law, law)], unit[law, n : n + p])[0].T * size[n : n + p, None] / size[law]
         return self._information(left[..., :n], right[:, n : n + p] - gains @ right[:, law], model.Omega)
 
+    def without_input(self, fitted: Innovations, unreached: int) -> Innovations:
+        """A start for :meth:`refine`, in which the other entries make up for the lost input as far as they can."""
+        free, (n, p) = _free_entries(fitted, unreached), fitted.B.shape
+        cut = np.zeros(free.shape)
+        cut[n - unreached : n, n : n + p] = -fitted.B[n - unreached :]
+        steps = [cut]
+        if free.sum() <= MOST_UNKNOWNS:
+            normal = self._normal_equations(fitted)[0][free.ravel()]
+            steps += [cut + _step(normal[:, free.ravel()], -normal @ cut.ravel(), free, it) for it in RESTART_DAMPINGS]
+        return min((self.score(_moved(fitted, step)) for step in steps), key=lambda scored: scored.deviance).model
+
     def refine(self, start: Innovations, unreached: int = 0, target: float = np.inf) -> Scored:
         """The most likely model near ``start``. The inputs stay out of its last ``unreached`` states.
 
         The search gives up once its progress shows that the deviance will not fall to ``target``.
         """
-        best, (m, p), n = self.score(start), start.D.shape, len(start.A)
-        free = np.ones((n + m, n + p + m), dtype=bool)
-        free[n:, n:] = free[n - unreached : n, : n - unreached] = free[n - unreached : n, n : n + p] = False
-        used, damping = np.flatnonzero(free), FIRST_DAMPING
-        for left in reversed(range(ROUNDS if np.isfinite(best.deviance) and len(used) <= MOST_UNKNOWNS else 0)):
-            normal, descent = self._normal_equations(best.model)
-            normal, descent, trial = normal[np.ix_(used, used)], descent[used], best
-            floor = np.diag(np.abs(np.diag(normal)) + RIDGE * abs(np.trace(normal)))
-            while not trial.deviance < best.deviance and damping < MOST_DAMPING:
-                step = np.zeros(free.shape)
-                step[free] = _solved(normal + damping * floor, descent)
-                if 0 < step[free] @ descent < LEAST_GAIN:
+        best, free, damping = self.score(start), _free_entries(start, unreached), FIRST_DAMPING
+        slowest = max(_predictor_radius(start), LEAST_FORGETTING ** (1 / len(self._products)))
+        for left in reversed(range(ROUNDS if np.isfinite(best.deviance) and free.sum() <= MOST_UNKNOWNS else 0)):
+            (normal, descent), used, gain = self._normal_equations(best.model), free.ravel(), 0.0
+            while not gain > 0 and damping < MOST_DAMPING:
+                step = _step(normal[np.ix_(used, used)], descent[used], free, damping)
+                if 0 < step.ravel() @ descent < LEAST_GAIN:
                     return best
                 trial = self.score(_moved(best.model, step))
-                damping = max(LEAST_DAMPING, damping * DAMPING_FACTOR ** (-1 if trial.deviance < best.deviance else 1))
-            if not trial.deviance < best.deviance:
-                break
-            gain, best = best.deviance - trial.deviance, trial
-            if best.deviance - left * gain > target:
+                gain = best.deviance - trial.deviance if _predictor_radius(trial.model) <= slowest else 0.0
+                damping = max(LEAST_DAMPING, damping / DAMPING_FACTOR if gain > 0 else damping * DAMPING_FACTOR)
+            best = trial if gain > 0 else best
+            if not gain > 0 or best.deviance - HOPE * left * gain > target:
                 break
         return best
 
 
-def _solved(normal: Array, descent: Array) -> Array:
-    """No step at all if round-off has made the matrix indefinite, which more damping mends."""
-    try:
-        return cho_solve(cho_factor(normal, check_finite=False), descent, check_finite=False)
-    except np.linalg.LinAlgError:
-        return np.zeros(len(descent))
+def _predictor_radius(model: Innovations) -> float:
+    return spectral_radius(model.A - model.F @ model.C)
+
+
+def _free_entries(model: Innovations, unreached: int) -> Array:
+    (m, p), n = model.D.shape, len(model.A)
+    free = np.ones((n + m, n + p + m), dtype=bool)
+    free[n:, n:] = free[n - unreached : n, : n - unreached] = free[n - unreached : n, n : n + p] = False
+    return free
+
+
+def _step(normal: Array, descent: Array, free: Array, damping: float) -> Array:
+    """Zero if round-off has made the matrix indefinite, which more damping mends."""
+    step, floor = np.zeros(free.shape), np.diag(np.abs(np.diag(normal)) + RIDGE * abs(np.trace(normal)))
+    with suppress(np.linalg.LinAlgError, ValueError):
+        step[free] = np.asarray_chkfinite(cho_solve(cho_factor(normal + damping * floor), descent))
+    return step
 
 
 def _moved(model: Innovations, step: Array) -> Innovations:

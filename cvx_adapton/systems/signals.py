@@ -77,7 +77,9 @@ class LaggedSums:
 
 def spectrum_of(sums: Array, piece: int) -> Array:
     """Lagged sums as :class:`LongSums` holds them, on a grid on which a piece and its past do not wrap around."""
-    return rfft(np.ascontiguousarray(sums.transpose(1, 2, 0)), 2 * next_fast_len((len(sums) + piece + 1) // 2, real=True))
+    return rfft(
+        np.ascontiguousarray(sums.transpose(1, 2, 0)), 2 * next_fast_len((len(sums) + piece + 1) // 2, real=True)
+    )
 
 
 class LongSums(LaggedSums):
