@@ -9,10 +9,10 @@ from scipy.stats import chi2
 from .._checks import Array
 from .._errors import InputError
 from ..sysid.for_control import most_likely, shrink_unseen_inputs
-from ..sysid.summed_likelihood import Likelihood
 from ..sysid.open_loop import markov_least_squares
 from ..sysid.realisation import Innovations, StateSequence, SysId
 from ..sysid.selection import MOST_ORDER, Fit, fewest_lags, fit_model
+from ..sysid.summed_likelihood import Likelihood
 from .algorithm import Estimate
 from .lqg_law import optimum_of
 from .model import Model, Port

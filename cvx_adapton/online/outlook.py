@@ -39,7 +39,7 @@ class Outlook:
             )
 
     def _error_weight(self, regression: Regression) -> Array:
-        """To first order, the coefficients' error times (y, u) is one more innovation, coloured like nature's output."""
+        """The coefficients' error times (y, u) is one more innovation, and costs as the others do."""
         spectra, moments = self._spectra, regression.moments
         lags, c = np.arange(moments.lags), moments.channels
         inverse = cho_solve((regression.factor, True), np.eye(len(regression.factor))) / moments.count

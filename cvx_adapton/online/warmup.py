@@ -8,8 +8,8 @@ from .._checks import Array
 from .._errors import InputError
 from ..convex.quadratic import free_minimiser
 from ..sysid.for_control import shrink_unseen_inputs
-from ..sysid.summed_likelihood import Likelihood
 from ..sysid.selection import Fit
+from ..sysid.summed_likelihood import Likelihood
 from .estimators import ClosedLoopFit
 from .model import Model, convolve
 from .outlook import Outlook

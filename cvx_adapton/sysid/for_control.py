@@ -9,9 +9,10 @@ from scipy.linalg import schur
 from scipy.special import chdtri
 
 from ..systems.markov import spectral_radius
-from .summed_likelihood import Likelihood, Scored
 from .realisation import Innovations
+from .refinement import refine, without_input
 from .selection import state_penalty
+from .summed_likelihood import Likelihood, Scored
 
 FALSE_EFFECT = 0.01  # the chance that an input with no effect is taken to have one
 TRIED = 4  # of the likeliest models, for a stable one
@@ -41,7 +42,7 @@ def most_likely(
     refined: list[Scored] = []
     for start in sorted(by_order.values(), key=criterion):
         least = min(map(criterion, refined), default=np.inf)
-        refined.append(likelihood.refine(start.model, target=least - per_state * len(start.model.A)))
+        refined.append(refine(likelihood, start.model, target=least - per_state * len(start.model.A)))
     ranked = sorted([*refined, *by_order.values()], key=criterion)
     pairs = ((scored.model, _disturbances_apart(likelihood, scored)) for scored in ranked[:TRIED])
     first = next(pairs)
@@ -65,7 +66,7 @@ def _disturbances_apart(likelihood: Likelihood, free: Scored) -> Innovations:
         lasting = np.abs(np.linalg.eigvals(A[reached:, reached:])).min() > 1 - LASTING
         doubt = lasting * (LASTING_EVIDENCE + LASTING_EVIDENCE_PER_ROW * likelihood.count)
         target = free.deviance + chdtri(model.B[reached:].size, FALSE_EFFECT) + doubt
-        trial = likelihood.refine(likelihood.without_input(turned, unreached), unreached, target)
+        trial = refine(likelihood, without_input(likelihood, turned, unreached), unreached, target)
         if not trial.deviance < target:
             break
         A = trial.model.A.copy()

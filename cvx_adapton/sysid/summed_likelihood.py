@@ -1,33 +1,25 @@
-"""The likelihood of a model on a record of any length, from its lagged products, and steps that raise it.
+"""The likelihood of a model on a record of any length, from its lagged products.
 
 The regression's few lags cut a slow predictor short, which biases a closed-loop estimate however long the record.
 Here the predictor is followed until it has died out.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, rfft
-from scipy.linalg import cho_factor, cho_solve
 
 from .._checks import Array
+from ..convex.expected import adjoint
 from ..systems.markov import impulse_response, nonzero, spectral_radius
 from .realisation import Innovations
 from .regression import RIDGE, RunningMoments
 
 FORGOTTEN = 1e-4  # the share of its start at which a predictor is cut: the bias is then far below any record's error
-LEAST_FORGETTING = 0.05  # over all the sums' lags; a slower predictor would gain from being cut short
 SHORTEST_PREDICTOR = 16  # lags; shorter ones save no time
 SKIPPED = 8  # first errors that are not scored, because they follow the unknown initial state
-MOST_UNKNOWNS = 1_200  # a round takes time in their cube
-ROUNDS = 16  # Gauss-Newton steps need 2 or 3 from a good start, and more along a slow mode
-HOPE = 2.0  # the rounds that are left may each gain this many times what the last one did
-RESTART_DAMPINGS = (1e-9, 1e-6, 1e-3)  # a long step is not always the best one
-LEAST_GAIN = 0.3  # in twice the log-likelihood: a third of what one parameter gains by chance
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, DAMPING_FACTOR = 1e-7, 1e-11, 1e2, 10  # Levenberg and Marquardt's
 
 
 class Scored(NamedTuple):
@@ -47,9 +39,13 @@ class Likelihood:
         self._first, self._last = sums.first[:SKIPPED] / self.scale, sums.products.last[0].T / self.scale
         self._spectra = cache(self._transform)
 
+    @property
+    def lags(self) -> int:
+        return len(self._products)
+
     def _length(self, model: Innovations) -> int | None:
         """The predictor's lags, as a power of two where the sums allow; None if it is unstable."""
-        radius = _predictor_radius(model)
+        radius = predictor_radius(model)
         if not radius < 1:
             return None
         needed = max(SHORTEST_PREDICTOR, len(model.A) + np.log(FORGOTTEN) / np.log(max(radius, 0.1)))
@@ -59,7 +55,7 @@ class Likelihood:
         """The record's spectrum, exact for filters of twice this length, and the transform of its last rows."""
         lagged = self._products[: 2 * length]
         half = rfft(lagged, 4 * length, axis=0)
-        return half + _adjoint(half) - lagged[0], rfft(self._last[-length:], 2 * length, axis=0)[..., None]
+        return half + adjoint(half) - lagged[0], rfft(self._last[-length:], 2 * length, axis=0)[..., None]
 
     def _errors(self, model: Innovations, length: int) -> tuple[Array, Array]:
         """The error filter's weights, and the sums of its errors' products with the rows at each lag."""
@@ -71,7 +67,7 @@ class Likelihood:
         # The spectrum takes the record to be zero beyond its ends, so the errors there are taken out again.
         beyond = irfft(response[::2] @ last, axis=0)
         beyond[:length] = 0.0
-        products -= irfft(rfft(beyond, axis=0) @ _adjoint(last), axis=0)[:length]
+        products -= irfft(rfft(beyond, axis=0) @ adjoint(last), axis=0)[:length]
         skipped = len(self._first)
         lags = np.subtract.outer(np.arange(skipped), np.arange(skipped))
         early = self._first[lags] * (lags >= 0)[..., None]
@@ -104,24 +100,25 @@ class Likelihood:
     def _spectrum_after(self, response: Array) -> Array:
         """Filters of half the sums' length keep it that of a true Gram matrix."""
         passed = rfft(response[: len(self._products) // 2], 4 * len(response), axis=0)
-        return passed @ self._spectra(len(response))[0] @ _adjoint(passed)
+        return passed @ self._spectra(len(response))[0] @ adjoint(passed)
 
     def _information(self, left: Array, right: Array, Omega: Array) -> Array:
         """Fisher's, for the entries that pair a column of ``left`` with a row of ``right``."""
         outer = rfft(left[: len(self._products) // 2], 4 * len(left), axis=0)
-        seen, heard = _adjoint(outer) @ np.linalg.inv(Omega) @ outer, self._spectrum_after(right)
+        seen, heard = adjoint(outer) @ np.linalg.inv(Omega) @ outer, self._spectrum_after(right)
         seen[1:-1] *= 2
         seen, heard = (np.concatenate([it.real, it.imag]).reshape(2 * len(it), -1) for it in (seen, heard))
         a, b = left.shape[2], right.shape[1]
         return (seen.T @ heard / (4 * len(left))).reshape(a, a, b, b).swapaxes(1, 2).reshape(a * b, -1)
 
-    def _normal_equations(self, model: Innovations) -> tuple[Array, Array]:
+    def normal_equations(self, model: Innovations) -> tuple[Array, Array]:
+        """Gauss and Newton's, for the entries of ``[[A, B, F], [C, 0, 0]]``."""
         length = self._length(model) or SHORTEST_PREDICTOR
         (left, right), products = self._factors(model, length), self._errors(model, length)[1]
         outer, inner, pulled = (
             rfft(it, 2 * length, axis=0) for it in (left, right, np.linalg.inv(model.Omega) @ products)
         )
-        descent = irfft(_adjoint(outer) @ pulled @ _adjoint(inner), axis=0)[0]
+        descent = irfft(adjoint(outer) @ pulled @ adjoint(inner), axis=0)[0]
         return self._information(left, right, model.Omega), descent.ravel()
 
     def input_information(self, model: Innovations) -> Array:
@@ -134,63 +131,6 @@ class Likelihood:
         gains = np.linalg.lstsq(unit[np.ix_(law, law)], unit[law, n : n + p])[0].T * size[n : n + p, None] / size[law]
         return self._information(left[..., :n], right[:, n : n + p] - gains @ right[:, law], model.Omega)
 
-    def without_input(self, fitted: Innovations, unreached: int) -> Innovations:
-        """A start for :meth:`refine`, in which the other entries make up for the lost input as far as they can."""
-        free, (n, p) = _free_entries(fitted, unreached), fitted.B.shape
-        cut = np.zeros(free.shape)
-        cut[n - unreached : n, n : n + p] = -fitted.B[n - unreached :]
-        steps = [cut]
-        if free.sum() <= MOST_UNKNOWNS:
-            normal = self._normal_equations(fitted)[0][free.ravel()]
-            steps += [cut + _step(normal[:, free.ravel()], -normal @ cut.ravel(), free, it) for it in RESTART_DAMPINGS]
-        return min((self.score(_moved(fitted, step)) for step in steps), key=lambda scored: scored.deviance).model
 
-    def refine(self, start: Innovations, unreached: int = 0, target: float = np.inf) -> Scored:
-        """The most likely model near ``start``. The inputs stay out of its last ``unreached`` states.
-
-        The search gives up once its progress shows that the deviance will not fall to ``target``.
-        """
-        best, free, damping = self.score(start), _free_entries(start, unreached), FIRST_DAMPING
-        slowest = max(_predictor_radius(start), LEAST_FORGETTING ** (1 / len(self._products)))
-        for left in reversed(range(ROUNDS if np.isfinite(best.deviance) and free.sum() <= MOST_UNKNOWNS else 0)):
-            (normal, descent), used, gain = self._normal_equations(best.model), free.ravel(), 0.0
-            while not gain > 0 and damping < MOST_DAMPING:
-                step = _step(normal[np.ix_(used, used)], descent[used], free, damping)
-                if 0 < step.ravel() @ descent < LEAST_GAIN:
-                    return best
-                trial = self.score(_moved(best.model, step))
-                gain = best.deviance - trial.deviance if _predictor_radius(trial.model) <= slowest else 0.0
-                damping = max(LEAST_DAMPING, damping / DAMPING_FACTOR if gain > 0 else damping * DAMPING_FACTOR)
-            best = trial if gain > 0 else best
-            if not gain > 0 or best.deviance - HOPE * left * gain > target:
-                break
-        return best
-
-
-def _predictor_radius(model: Innovations) -> float:
+def predictor_radius(model: Innovations) -> float:
     return spectral_radius(model.A - model.F @ model.C)
-
-
-def _free_entries(model: Innovations, unreached: int) -> Array:
-    (m, p), n = model.D.shape, len(model.A)
-    free = np.ones((n + m, n + p + m), dtype=bool)
-    free[n:, n:] = free[n - unreached : n, : n - unreached] = free[n - unreached : n, n : n + p] = False
-    return free
-
-
-def _step(normal: Array, descent: Array, free: Array, damping: float) -> Array:
-    """Zero if round-off has made the matrix indefinite, which more damping mends."""
-    step, floor = np.zeros(free.shape), np.diag(np.abs(np.diag(normal)) + RIDGE * abs(np.trace(normal)))
-    with suppress(np.linalg.LinAlgError, ValueError):
-        step[free] = np.asarray_chkfinite(cho_solve(cho_factor(normal + damping * floor), descent))
-    return step
-
-
-def _moved(model: Innovations, step: Array) -> Innovations:
-    n = len(model.A)
-    A, B, F = np.hsplit(step[:n], [n, n + model.B.shape[1]])
-    return replace(model, A=model.A + A, B=model.B + B, F=model.F + F, C=model.C + step[n:, :n])
-
-
-def _adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
