@@ -14,7 +14,7 @@ LENGTHS = (1, 2, 4, 6, 8, 12, 16, 20)
 
 def main(arguments: list[str] | None = None) -> None:
     session, (plant, loss, _) = Session.start("approximation", __doc__, arguments), oscillator()
-    (steps, seeds), optimum = session.size(), ca.lqg(plant, loss)
+    (steps, seeds), optimum = session.size(seeds=32), ca.lqg(plant, loss)
     taps = optimum.controller.to_dfc(plant, 500)
     tails = np.array([norm_sum(taps[length:]) for length in LENGTHS])
     bounds, found = np.outer([1, norm_sum(plant.markov(500))], tails), np.zeros((2, seeds, len(LENGTHS)))

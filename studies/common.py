@@ -66,7 +66,7 @@ class Session:
         options = parser.parse_args(arguments)
         return cls(name, options.quick, options.out, options.workers, getattr(options, "folder", None))
 
-    def size(self, steps: int = 10**6, seeds: int = 32) -> tuple[int, int]:
+    def size(self, steps: int = 10**6, seeds: int = 16) -> tuple[int, int]:
         return (1_500, 2) if self.quick else (steps, seeds)
 
     def result(self, study: dict[str, Any]) -> StudyResult:
@@ -80,7 +80,7 @@ class Session:
         """The runs by problem, controller and seed."""
         return self.result(study).runs
 
-    def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 32, **parts: Any) -> dict[str, Any]:
+    def study(self, controllers: dict[str, Any], steps: int = 10**6, seeds: int = 16, **parts: Any) -> dict[str, Any]:
         """The runs by controller and seed on one problem: the oscillator, unless ``parts`` say otherwise."""
         steps, seeds = self.size(steps, seeds)
         study = {"plants": ["oscillator"], "steps": steps, "seeds": seeds, "loss": LOSS, "set": BALL}

@@ -1,28 +1,21 @@
-"""The main theorem: regret against the best policy in hindsight, on an exciting set and on the plain ball."""
-
-import numpy as np
-
-from cvx_adapton.report.comparisons import finished
-from cvx_adapton.report.tables import number
+"""The main theorem: regret against the best policy in hindsight, on an exciting set and with the paper's own step."""
 
 from .common import BALL, EXCITING, NEWTON, Session
 
+LITERAL = {"kind": "adapton", "step": "paper", "identification": "sysid", "warmup": 1000, "excitation": 1.0}
+
 
 def main(arguments: list[str] | None = None) -> None:
-    session = Session.start("hindsight", __doc__, arguments)
-    both = {"Newton, doubling": NEWTON, "Newton, one estimate": NEWTON | {"updates": 1}}
-    more = {
-        "Newton, true model": NEWTON | {"kind": "known-model", "warmup": None},
-        "gradient, doubling": {"kind": "adapton"},
-    }
-    rows = []
-    for name, policies, controllers in (("exciting", EXCITING, both | more), ("ball", BALL, both)):
-        runs = session.study(controllers, 10**7, 16, set=policies)
-        session.compare(runs, "Exciting set" if policies is EXCITING else "Plain ball", suffix=f"-{name}")
-        epochs = [run.epochs for run in finished(runs["Newton, doubling"])]
-        ends = [np.median([run[at][key] for run in epochs]) for key in ("excitation", "model_error") for at in (0, -1)]
-        rows.append([name, *(number(value, 2) for value in ends)])
-    session.table(["set", "excitation, first epoch", "last", "model error, first epoch", "last"], rows, "-epochs")
+    session, shorter = Session.start("hindsight", __doc__, arguments), (4 * 10**6, 8)
+    runs = session.study({"Newton": NEWTON, "gradient": {"kind": "adapton"}}, 10**7, set=EXCITING)
+    session.compare(runs, "Exciting set", suffix="-exciting")
+    # As the theorem states it, the learner plays in the r-expansion. With this r, all of it excites.
+    runs = session.study({"Newton": NEWTON | {"dither": 0}}, *shorter, set=EXCITING | {"r": 0.05})
+    session.compare(runs, "Its expansion, r = 0.05", suffix="-expansion")
+    # The paper's step projects at almost every step, which only the closed form on a ball makes affordable.
+    literal = LITERAL | {"guard": False, "projection": "closed-form"}
+    runs = session.study({"the paper's step": literal}, 16 * 10**6, 8, set=BALL | {"learner_length": 16, "r": 0.25})
+    session.compare(runs, "The ball's expansion, r = 0.25", suffix="-paper")
 
 
 if __name__ == "__main__":

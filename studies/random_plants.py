@@ -1,11 +1,11 @@
-"""Both default step rules, untuned, on random stable plants with badly scaled channels."""
+"""Both default step rules, untuned, on random plants: stable ones with badly scaled channels, and unstable ones."""
 
 import numpy as np
 
 import cvx_adapton as ca
-from cvx_adapton.evaluation.optimum import no_control_cost
+from cvx_adapton.evaluation.stream import Measurement
 from cvx_adapton.files.plants import save_plant
-from cvx_adapton.report.runs import NOTHING_TO_GAIN, gap_closed
+from cvx_adapton.report.runs import NOTHING_TO_GAIN, gap_closed, totals
 
 from .common import NEWTON, Session
 
@@ -24,32 +24,47 @@ def draw(seed: int) -> tuple[ca.Plant, dict[str, list[float]]]:
     return ca.Plant(A, B, C, V=out ** (2 * noise)), {"Q": list(out ** (-2 * weights)), "R": list(into ** (2 * weights))}
 
 
+def draw_unstable(seed: int) -> tuple[ca.Plant, dict[str, list[float]]]:
+    """Up to 6 states and 3 channels, spectral radius 1 to 1.3, unit noise and weights."""
+    rng = np.random.default_rng([seed, 1])
+    n, p, m = rng.integers(1, [7, 4, 4])
+    A = rng.normal(size=(n, n))
+    A *= rng.uniform(1.0, 1.3) / np.abs(np.linalg.eigvals(A)).max()
+    return ca.Plant(A, rng.normal(size=(n, p)), rng.normal(size=(m, n))), {}
+
+
 def main(arguments: list[str] | None = None) -> None:
     session = Session.start("random_plants", __doc__, arguments)
-    count, steps = (2, 13_000) if session.quick else (200, 100_000)
-    paths, worthwhile, late = [], [], steps * 3 // 4
-    for seed in range(count):
-        (plant, weights), path = draw(seed), session.out / "random" / f"{seed}.json"
-        save_plant(plant, path, **weights)
-        loss = ca.QuadraticLoss(**weights)
-        paths.append(str(path))
-        worthwhile.append(ca.lqg(plant, loss).cost < (1 - NOTHING_TO_GAIN) * no_control_cost(plant, loss))
-    controllers = {"gradient": {"kind": "adapton"}, "newton": NEWTON}
-    problems = session.run(
-        {"plants": paths, "steps": steps, "seeds": 1, "checkpoints": [late], "controllers": controllers}
-    )
-    rows = []
-    for step in controllers:
-        runs = [problem[step][0] for problem in problems.values()]
-        closed = [gap_closed([run], late) for run, keep in zip(runs, worthwhile, strict=True) if run and keep]
-        cost, idle = (np.array([run.totals[name] for run in runs if run]) for name in ("cost", "no_control"))
-        spread = (f"{share:.1%}" for share in np.quantile(closed, [0, 0.05, 0.25, 0.5]))
-        worst, dearer = np.max(np.diff(cost) / np.diff(idle)), np.sum(cost[:, -1] > 1.05 * idle[:, -1])
-        guarded = sum(bool(run and run.interventions) for run in runs)
-        rows.append([step, runs.count(None), f"{worst:.3f}", *spread, dearer, guarded])
-    header = ["step", "failed", "worst late cost", "closed: least", "5%", "25%", "median", "dearer overall", "guarded"]
-    session.table(header, rows)
-    print(f"{count} plants, {steps:,} steps. The gap is that of the {sum(worthwhile)} with something to gain.")
+    count, steps = (1, 3_000) if session.quick else (200, 100_000)
+    controllers, rows, late = {"gradient": {"kind": "adapton"}, "newton": NEWTON}, [], steps * 3 // 4
+    for kind, make in (("stable", draw), ("unstable", draw_unstable)):
+        paths = [session.out / "random" / f"{kind}-{seed}.json" for seed in range(count)]
+        for seed, path in enumerate(paths):
+            plant, weights = make(seed)
+            save_plant(plant, path, **weights)
+        study = {"plants": list(map(str, paths)), "steps": steps, "seeds": 1, "checkpoints": [late]}
+        problems = session.run(study | {"controllers": controllers})
+        rows += [[kind, step, *_spread([it[step][0] for it in problems.values()], late)] for step in controllers]
+    header = ["failed", "worst late cost", "worst cost", "over 1.05", "worthwhile", "closed: least", "5%", "median"]
+    session.table(["plants", "steps", *header], rows)
+    print(f"{count} plants of each kind, {steps:,} steps. Costs are over that of no control, or the stabiliser alone.")
+
+
+def _spread(runs: list[Measurement | None], late: int) -> list[object]:
+    done = [run for run in runs if run]
+    cost, idle, best = (totals(done, name) for name in ("cost", "no_control", "lqg"))
+    worthwhile = best[:, -1] < (1 - NOTHING_TO_GAIN) * idle[:, -1]
+    closed = [gap_closed([run], late) for run, keep in zip(done, worthwhile, strict=True) if keep]
+    whole, last = cost[:, -1] / idle[:, -1], np.diff(cost) / np.diff(idle)
+    shares = [f"{share:.1%}" for share in np.quantile(closed, [0, 0.05, 0.5])] if closed else ["-"] * 3
+    return [
+        len(runs) - len(done),
+        f"{last.max():.3f}",
+        f"{whole.max():.3f}",
+        sum(whole > 1.05),
+        sum(worthwhile),
+        *shares,
+    ]
 
 
 if __name__ == "__main__":

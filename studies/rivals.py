@@ -55,21 +55,8 @@ def sweep_horizons(session: Session) -> None:
         session.figure(figure)
 
 
-def switching_noise(session: Session) -> None:
-    controllers = {name: UNTUNED[name] for name in UNTUNED if "gradient" not in name}
-    controllers["explore-then-commit"] = NEWTON | {"kind": "explore-then-commit"}
-    controllers["Newton, true model"] = NEWTON | {"kind": "known-model"}
-    if session.quick:  # their own warm-ups would outlast it
-        controllers = {name: options | {"warmup": 500} for name, options in controllers.items()}
-    noise, roomy = {"kind": "switching", "amplitude": 0.5, "every": 500}, BALL | {"radius": 8.0}
-    runs = session.study(controllers, 200_000, SEEDS, noise=noise, set=roomy)
-    session.compare(runs, "Gaussian plus switching noise", suffix="-switching")
-
-
 def main(arguments: list[str] | None = None) -> None:
-    session = Session.start("rivals", __doc__, arguments)
-    sweep_horizons(session)
-    switching_noise(session)
+    sweep_horizons(Session.start("rivals", __doc__, arguments))
 
 
 if __name__ == "__main__":

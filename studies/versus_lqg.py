@@ -9,11 +9,11 @@ from .common import BALL, EXCITING, NEWTON, Session, oscillator
 
 def main(arguments: list[str] | None = None) -> None:
     session, (plant, loss, _) = Session.start("versus_lqg", __doc__, arguments), oscillator()
-    sets = {"ball of 12 taps": BALL, "ball of 3 taps": BALL | {"length": 3}, "exciting set": EXCITING}
-    runs = {name: session.study({name: NEWTON}, set=policies)[name] for name, policies in sets.items()}
-    known = NEWTON | {"kind": "known-model", "warmup": None}
-    session.compare(runs | session.study({"ball of 12 taps, true model": known}), "Newton steps", "lqg")
-    best = {name: ca.design(plant, loss, make_sets(policies, plant)[0]).cost for name, policies in sets.items()}
+    sets = {"ball": BALL, "exciting set": EXCITING, "its expansion, r = 0.25": EXCITING | {"r": 0.25}}
+    plain, known = NEWTON | {"dither": 0}, NEWTON | {"kind": "known-model"}
+    runs = {name: session.study({name: plain}, 4 * 10**6, 8, set=policies)[name] for name, policies in sets.items()}
+    session.compare(runs | session.study({"ball, true model": known}, 4 * 10**6, 8), "Newton steps, no dither", "lqg")
+    best = {name: ca.design(plant, loss, make_sets(policies, plant)[1]).cost for name, policies in sets.items()}
     rows = [[name, number(cost - ca.lqg(plant, loss).cost, 2)] for name, cost in best.items()]
     session.table(["set", "its best policy over LQG, per step"], rows, "-shortfall")
 

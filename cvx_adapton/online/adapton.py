@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import Array
 from .._errors import InputError
+from ..convex.geometry import Geometry
 from ..convex.sets import PolicySet, as_set
 from .algorithm import Estimator, Parts
 from .descent import ProjectedDescent
@@ -77,7 +78,7 @@ class AdaptOn(Learner):
         if lag_limit and (settings.arx_length or 0) > lag_limit:
             raise InputError(f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps.")
         literal = self._step_settings.step == "paper"
-        sized = settings.dither is None and warm_up and not literal and not lag_limit
+        sized = settings.dither is None and warm_up and not literal and not _excites(geometry)
         fit, improve = ClosedLoopFit.of(settings, m, lag_limit), ProjectedDescent(policy_set, self._step_settings)
         explore = Probing(
             settings, Warmup(fit) if warm_up else None, SizedDither() if sized else given_dither(settings, literal)
@@ -96,3 +97,9 @@ class AdaptOn(Learner):
     @property
     def settings(self) -> dict[str, Any]:
         return vars(self._step_settings) | super().settings
+
+
+def _excites(geometry: Geometry) -> bool:
+    """Whether every member does. In an expansion of an exciting set, the pinned tap can move again."""
+    lag, free = geometry.exciting_lag, geometry.hull.free.reshape(geometry.shape)
+    return lag is not None and not free[lag, :, : geometry.outputs].any()

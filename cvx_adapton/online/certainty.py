@@ -19,7 +19,7 @@ from .model import Port
 from .settings import ModelOptions, Settings, spelt_out
 from .warmup import Warmup
 
-NAIVE_GRID = (0.3, 1.0, 3.0, 10.0)
+NAIVE_GRID = (0.1, 0.3, 1.0, 3.0)
 """The constants of which comparisons give LQGNaive the best."""
 
 

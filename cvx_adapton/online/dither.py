@@ -18,7 +18,7 @@ POLES = (0.0, 0.3, 0.5, 0.75, 0.9, 0.95)  # of the dither's colour; each keeps s
 # Knowledge is valued over this many times the steps up to the next estimate. Twice as much would be 6% better in the
 # limit, but any real run ends before it has used its last dither.
 FORESIGHT = 1.2
-LEAST_FORESIGHT = 400_000  # steps: a poor model misjudges its own error, so the first knowledge is bought early
+EARLY_FORESIGHT, EARLY_STEPS = 50, 400_000  # further at first, up to so many steps: a poor model misjudges its error
 GAIN_BUDGET = 4.0  # the gain from control counts this many times as much as the cost of no control in the budget
 NEGLIGIBLE = 1e-3  # of the dither that a learner with no data would need
 DESIGN_STEPS = 6  # the total cost is flat near its least, so a few steps are near enough
@@ -85,7 +85,7 @@ class SizedDither:
             _best_total(
                 known,
                 theory.gramian(pole),
-                max(FORESIGHT * state.due, LEAST_FORESIGHT) * theory.stake,
+                max(FORESIGHT * state.due, min(EARLY_FORESIGHT * state.due, EARLY_STEPS)) * theory.stake,
                 theory.size(pole) * most,
             )
             / most

@@ -54,7 +54,7 @@ class ClosedLoopFit:
         lags = max(needed, min(self.lags, sums.count // (ROWS_PER_UNKNOWN * (sums.outputs + sums.inputs))))
         paper, last = settings.identification == "sysid", state.fitted
         fit = fit_model(
-            cache(sums.moments),
+            cache(lambda length: sums.moments(length) if paper else sums.moments(length).with_sensor_noise()),
             lags,
             method=settings.identification,
             order=settings.order,

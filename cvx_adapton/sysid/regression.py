@@ -11,6 +11,10 @@ from ..systems.signals import LaggedSums, LongSums, windows
 
 RIDGE = 1e-12
 """The ridge weight per sample, on channels scaled to unit mean square."""
+SENSOR_NOISE = 1e-6
+"""The share of each output's power that a learner takes to be white noise, at least. Outputs with no noise at all
+would make the likelihood infinite, and invite taps that amplify the least error in the model. The bias that
+this adds under feedback is far below the error of ten million steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,11 @@ class Moments:
         """The same windows, with fewer lags."""
         size = (lags + 1) * self.channels
         return Moments(self.gram[:size, :size], self.count, self.outputs, self.inputs)
+
+    def with_sensor_noise(self) -> "Moments":
+        """As if the outputs had been measured with :data:`SENSOR_NOISE` more."""
+        share = np.tile(SENSOR_NOISE * (np.arange(self.channels) < self.outputs), self.lags + 1)
+        return Moments(self.gram + np.diag(share * np.diag(self.gram)), self.count, self.outputs, self.inputs)
 
     def filtered(self, response: Array) -> "Moments":
         """Those of the rows after a filter with this impulse response, which uses up some of the lags."""

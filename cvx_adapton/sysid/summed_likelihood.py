@@ -15,7 +15,7 @@ from .._checks import Array
 from ..convex.expected import adjoint
 from ..systems.markov import impulse_response, nonzero, spectral_radius
 from .realisation import Innovations
-from .regression import RIDGE, RunningMoments
+from .regression import RIDGE, SENSOR_NOISE, RunningMoments
 
 FORGOTTEN = 1e-4  # the share of its start at which a predictor is cut: the bias is then far below any record's error
 SHORTEST_PREDICTOR = 16  # lags; shorter ones save no time
@@ -35,7 +35,7 @@ class Likelihood:
         products, self._outputs, self.count = sums.products.sums, sums.outputs, sums.count - len(sums.first[:SKIPPED])
         self.scale = np.sqrt(np.where(np.diag(products[0]) > 0, np.diag(products[0]) / sums.count, 1.0))
         self._products = products / np.outer(self.scale, self.scale)
-        self._products[0] += RIDGE * sums.count * np.eye(len(self.scale))
+        self._products[0] += sums.count * np.diag(RIDGE + SENSOR_NOISE * (np.arange(len(self.scale)) < sums.outputs))
         self._first, self._last = sums.first[:SKIPPED] / self.scale, sums.products.last[0].T / self.scale
         self._spectra = cache(self._transform)
 

@@ -1,0 +1,42 @@
+"""Regret against LQG beside the limit c√T, for AdaptOn and its best rivals on the oscillator."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cvx_adapton.online.certainty import NAIVE_GRID
+from cvx_adapton.report.comparisons import Comparison, growth_of, regrets
+from cvx_adapton.report.style import panels
+from cvx_adapton.report.tables import number
+
+from .common import NEWTON, Session, mean_cell, oscillator_limit
+
+OURS = {"AdaptOn, Newton": NEWTON, "AdaptOn, gradient": {"kind": "adapton"}}
+RIVALS = {"certainty-equivalent, doubling": {"kind": "certainty-equivalent", "updates": "doubling"}}
+RIVALS |= {f"LQG-NAIVE, {constant:g}": {"kind": "lqg-naive", "constant": constant} for constant in NAIVE_GRID}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    session = Session.start("limit", __doc__, arguments)
+    steps = session.size(10**7)[0]
+    times = np.geomspace(steps / 10**5, steps, 31)[-7 if session.quick else 0 :].round().astype(int).tolist()
+    runs = session.study(OURS, steps, checkpoints=times)
+    # The rivals ignore the set, and a small one saves the time that M* would take.
+    runs |= session.study(RIVALS, steps, checkpoints=times, set={"length": 1, "radius": 4.0})
+    shown, rows = [times.index(steps // 10), -1], []
+    for name, seeds in runs.items():
+        rows.append([name, *(mean_cell(regrets(seeds, "lqg")[:, at]) for at in shown), growth_of(seeds, "lqg")])
+    rows.append(["c√T", *(number(oscillator_limit() * times[at] ** 0.5) for at in shown), ""])
+    session.table(["regret vs LQG", *(f"{times[at]:,} steps" for at in shown), "growth exponent [95%]"], rows)
+    session.figure(_against_lqg(Comparison("", runs, oscillator_limit)))
+
+
+def _against_lqg(comparison: Comparison) -> Figure:
+    figure, (axis,) = panels(1, 1, width=7.5, height=4)
+    comparison.draw(axis, "lqg")
+    axis.set(title="Regret against LQG: means and 95% intervals")
+    figure.legend(loc="outside right center", frameon=False, fontsize="small")
+    return figure
+
+
+if __name__ == "__main__":
+    main()
