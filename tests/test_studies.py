@@ -37,4 +37,9 @@ def test_the_lesson_shows_what_it_says():
     assert results["cost of their average, as taps"] < results["cost of either controller"]
     assert results["largest difference between b and the run with no control"] < 1e-9
     assert results["distance to the projected point"] < results["distance to the rescaled point"]
+    idle, best = results["cost of no control, where both start"], results["exact cost of LQG"]
+    assert idle - results["cost after 10,000 online steps"] > 0.9 * (idle - best)
+    assert results["the sensitivity's peak is at most 1.3: peak"] <= 1.3 < results["a step leaves no offset: peak"]
+    assert results["PI: peak"] <= 1.3
+    assert results["least output variance for PI's effort"] < 0.9 * results["PI: output variance"]
     assert all(cost < 1.01 * results["exact cost of LQG"] for name, cost in results.items() if "exact cost" in name)

@@ -24,12 +24,11 @@ ca.simulated  # wrong
 """
 
 
-def test_mypy_accepts_a_users_script_but_for_its_mistakes(monkeypatch):
+def test_mypy_accepts_a_users_script_but_for_its_mistakes(monkeypatch, tmp_path):
     monkeypatch.chdir(Path(__file__).parents[1])  # to share the cache of the project's own check
-    report = api.run(["-c", SCRIPT])[0]
-    refused = {
-        int(line.split(":")[1]) for line in report.splitlines() if line.startswith("<string>") and "error" in line
-    }
+    (tmp_path / "script.py").write_text(SCRIPT)
+    report = api.run([str(tmp_path / "script.py")])[0]
+    refused = {int(line.split(":")[1]) for line in report.splitlines() if "script.py" in line and "error" in line}
     assert refused == {number for number, line in enumerate(SCRIPT.splitlines(), 1) if "# wrong" in line}, report
 
 

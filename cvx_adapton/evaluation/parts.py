@@ -1,6 +1,7 @@
 """Where the regret against LQG comes from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,9 +44,8 @@ def regret_parts(run: Run, policy_set: PolicySet) -> RegretParts:
             f"regret_parts needs a run of AdaptOn, KnownModel or ExploreThenCommit, not of {type(agent).__name__}."
         )
     optimal, warmup = lqg(plant, run.loss).controller, agent.warmup or 0
-    twin = KnownModel(
-        plant, agent.policy_set, stabiliser=agent.stabiliser, **agent.settings | ({} if warmup else {"warmup": 0})
-    )
+    options: dict[str, Any] = agent.settings | ({} if warmup else {"warmup": 0})
+    twin = KnownModel(plant, agent.policy_set, stabiliser=agent.stabiliser, **options)
 
     def replayed(controller: object) -> Array:
         rollout = Rollout(loop_of(run), controller, run.loss, steps)

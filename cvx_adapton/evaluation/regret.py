@@ -80,7 +80,8 @@ class Scorekeeper:
 
     def add(self, nature: Array, cost: Array) -> None:
         t = self._time + np.arange(len(nature))
-        costs = {"cost": cost, "no_control": self._loss.value(*np.hsplit(self._idle(nature), [nature.shape[1]]), t)}
+        y, u = np.hsplit(self._idle(nature), [nature.shape[1]])
+        costs = {"cost": cost, "no_control": self._loss.value(y, u, t)}
         if self._lqg:
             costs["lqg"] = self._lqg.advance(nature)[2]
         due = self.times[(self.times > t[0]) & (self.times <= t[-1] + 1)] - t[0]

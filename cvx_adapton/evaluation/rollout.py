@@ -27,10 +27,9 @@ _DIVERGED_AT = 1e8
 def stabiliser_of(plant: Plant, controller: Any, stabiliser: LDC | None) -> LDC | None:
     """The stabiliser that a run's nature, M⋆ and "no control" refer to.
 
-    It is the one given, or else the controller's. On an unstable plant a fixed controller can be its own.
+    It is the one given, or else a built-in controller's. On an unstable plant a fixed controller can be its own.
     """
-    own = getattr(controller, "stabiliser", None)
-    own = own if isinstance(own, LDC) else None
+    own = controller.stabiliser if isinstance(controller, Learner | FixedController) else None
     if isinstance(controller, Learner) and stabiliser is not None and not _same(own, stabiliser):
         raise InputError("The run has a stabiliser that the learner lacks. Give it to the learner, as stabiliser=.")
     fixed = controller.controller if isinstance(controller, FixedController) else controller
@@ -40,7 +39,7 @@ def stabiliser_of(plant: Plant, controller: Any, stabiliser: LDC | None) -> LDC 
 
 
 def _same(one: LDC | None, other: Any) -> bool:
-    return all(np.array_equal(getattr(one, name, None), getattr(other, name, ())) for name in "ABCD")
+    return one is not None and all(np.array_equal(getattr(one, name), getattr(other, name, ())) for name in "ABCD")
 
 
 def fresh_controller(plant: Plant, controller: Any, steps: int, stabiliser: LDC | None = None) -> Any:
@@ -67,13 +66,15 @@ def fresh_controller(plant: Plant, controller: Any, steps: int, stabiliser: LDC 
     return copy.deepcopy(controller)
 
 
-def _reads_reference(controller: Any) -> bool:
+def _reads_reference(controller: Any, loss: Loss) -> bool:
+    """A user's ``act`` is told the reference if it must be, or if it can be and the loss has one."""
     if isinstance(controller, Learner | FixedController):
         return controller.feedforward
     try:
-        return "reference" in inspect.signature(controller.act).parameters
-    except (TypeError, ValueError):  # compiled code with no signature
+        parameter = inspect.signature(controller.act).parameters["reference"]
+    except (KeyError, TypeError, ValueError):  # compiled code may have no signature
         return False
+    return parameter.default is parameter.empty or (isinstance(loss, TabledLoss) and bool(loss.reference.any()))
 
 
 class Rollout:
@@ -87,7 +88,7 @@ class Rollout:
         self.controller = controller = fresh_controller(plant, controller, steps, loop.stabiliser)
         self._plant, self._loss, self._steps, self._time, self._bound = plant, loss, steps, 0, 0.0
         self._idle, self._arrays = Idle(loop), (*writable(plant.A, plant.B, plant.C), np.zeros((2, plant.states)))
-        self._reference = loss_reference(loss, plant) if _reads_reference(controller) else None
+        self._reference = loss_reference(loss, plant) if _reads_reference(controller, loss) else None
         self._row = 0
         # A subclass with an act or learn of its own must have it called.
         own = (type(controller).act, type(controller).learn) if hasattr(type(controller), "act") else None

@@ -9,6 +9,7 @@ from . import kernels
 from .algorithm import Estimate, Improver
 from .model import Model
 from .state import State
+from .turns import LARGEST_SIGNAL
 
 SETTLING = 1 - 1e-9  # a spectral radius that is clear of round-off
 GROWTH = 100.0  # times the expected power of nature's output: Gaussian noise never gets there, and a blow-up soon does
@@ -22,7 +23,8 @@ class NoGuard:
     """The literal algorithm."""
 
     def admit(self, state: State, estimate: Estimate, improve: Improver) -> bool:
-        _refuse_overflow(state, estimate.model)
+        if _overflows(estimate.model):
+            raise DivergenceError(f"At step {state.time:,} the model's response overflows. Turn the guard on.")
         improve.adopt(state, estimate.model, None, state.probing)
         state.use(estimate.model)
         return True
@@ -37,7 +39,7 @@ class FallBack:
 
     def admit(self, state: State, estimate: Estimate, improve: Improver) -> bool:
         (model, evidence), resuming, objection = estimate, state.probing, None
-        if state.port.radius(model.system) >= SETTLING:
+        if state.port.radius(model.system) >= SETTLING or _overflows(model):
             objection = "the new model is unstable"
         elif not improve.adopt(state, model, evidence, resuming):
             objection = "the new model and its policy would close an unstable loop"
@@ -70,6 +72,5 @@ def guard_for(guarded: bool) -> FallBack | NoGuard:
     return FallBack() if guarded else NoGuard()
 
 
-def _refuse_overflow(state: State, model: Model) -> None:
-    if not np.abs(model.markov).max() < 1e100:
-        raise DivergenceError(f"At step {state.time:,} the model's response overflows. Turn the guard on.")
+def _overflows(model: Model) -> bool:
+    return not max(np.abs(model.markov).max(), np.abs(model.noise).max()) < LARGEST_SIGNAL

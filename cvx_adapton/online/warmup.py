@@ -1,6 +1,7 @@
 """A warm-up that sizes its own excitation and length."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,24 @@ PROBING_COST = 0.7  # per step, in units of the cost of no control
 EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control over 100,000 steps
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
 STILL_GROWING, SETTLED = 1.3, 2.0  # inputs that all grow by more are too weak; one that does by more is not sized yet
-DOUBT = 0.25  # of the gain from control, that model error may cost: the first policy allows for it
-GAIN_STEPS = 80  # a gain of g takes about this / g steps to tell from none
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
-SHORTEST, LONGEST = 120, 1_000  # steps; whatever is still unknown then is learned more cheaply under control
 PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
+
+
+class Standard(NamedTuple):
+    """When a first model is good enough."""
+
+    doubt: float
+    """The share of the gain from control that its error may cost."""
+    gain_steps: int
+    """A gain of g takes about this / g steps to tell from none."""
+    shortest: int
+    longest: int
+
+
+QUICK = Standard(0.25, 80, 120, 1_000)  # whatever is still unknown is learned more cheaply under control
+THOROUGH = Standard(0.07, 150, 250, 12_000)  # for a model that will never be replaced
 
 
 def affordable_share(time: int) -> float:
@@ -52,6 +65,10 @@ class Warmup:
     estimator: ClosedLoopFit
 
     @property
+    def _standard(self) -> Standard:
+        return THOROUGH if self.estimator.settings.updates in (1, []) else QUICK
+
+    @property
     def _sizing(self) -> bool:
         return self.estimator.settings.excitation is None
 
@@ -69,7 +86,7 @@ class Warmup:
         return 2 * self.estimator.settings.fewest_samples(state.sums.outputs, state.sums.inputs)
 
     def _wait(self, state: State, steps: int) -> None:
-        last = state.warmup or max(LONGEST, self._fewest(state))
+        last = state.warmup or max(self._standard.longest, self._fewest(state))
         state.due = min(state.time + steps, last) if self._sizing or not state.warmup else last
 
     def review(self, state: State) -> bool:
@@ -90,9 +107,11 @@ class Warmup:
             rungs = int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB))
             probe.rungs_left = rungs + TOP_RUNGS if rungs > 0 else 0
         self._wait(state, RUNG if probe.rungs_left else time // 3)
-        if state.warmup is not None or time < max(SHORTEST, self._fewest(state)):
+        if state.warmup is not None or time < max(self._standard.shortest, self._fewest(state)):
             return False
-        return time >= LONGEST or (growth.max() <= SETTLED and _trusted(state, model, fit))
+        return time >= self._standard.longest or (
+            growth.max() <= SETTLED and _trusted(state, model, fit, self._standard)
+        )
 
     def _climb(self, state: State) -> None:
         m, rows, probe, weight = state.sums.outputs, state.signals, state.probe, state.weight
@@ -113,7 +132,9 @@ class Warmup:
             probe.scale = np.minimum(CLIMB * probe.scale, probe.top / 2)
 
     def _affordable(self, state: State, idle: float, price: Array) -> Array:
-        return np.minimum(self._limit, np.sqrt(affordable_share(state.time) * idle / (len(price) * price)))
+        """A warm-up that is long on purpose probes hard throughout."""
+        share = PROBING_COST if state.warmup or self._standard is THOROUGH else affordable_share(state.time)
+        return np.minimum(self._limit, np.sqrt(share * idle / (len(price) * price)))
 
     def _resize(self, state: State, model: Model) -> Array:
         """Size each input under ``model``, and return the factors by which they grew."""
@@ -132,11 +153,11 @@ def _responds(state: State, fit: Fit) -> bool:
     return bool(shrink_unseen_inputs(likelihood, fit.model.rescaled(1 / likelihood.scale)).B.any())
 
 
-def _trusted(state: State, model: Model, fit: Fit) -> bool:
+def _trusted(state: State, model: Model, fit: Fit, standard: Standard) -> bool:
     taps = max(2, min(TRIAL_TAPS, TRIAL_PARAMETERS // model.markov[0].size))
     outlook = Outlook(state, model, taps, fit.regression)
     hoped, safe = (
         1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
     )
-    long_enough = state.time * safe >= GAIN_STEPS and state.time >= MEMORIES * len(model.markov)
-    return hoped - safe <= DOUBT * hoped and state.port.radius(model.system) < 1 and long_enough
+    long_enough = state.time * safe >= standard.gain_steps and state.time >= MEMORIES * len(model.markov)
+    return hoped - safe <= standard.doubt * hoped and state.port.radius(model.system) < 1 and long_enough

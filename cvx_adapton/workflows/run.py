@@ -77,7 +77,9 @@ def _posed(request: Request) -> Posed:
     times = np.union1d(checkpoints(steps), [report.last_quarter(steps)]).tolist()
     parts = {"loss": request.weights, "set": request.sizes, "noise": {}}
     plant, weights = load_problem(request.source)
-    return pose(plant, weights, parts, load_controller(request.stabiliser) if request.stabiliser else None, times)
+    return pose(
+        plant, weights, parts, load_controller(request.stabiliser, plant) if request.stabiliser else None, times
+    )
 
 
 def _known(source: str, posed: Posed, job: Job, setting: Setting, lqg_cost: float) -> Table:

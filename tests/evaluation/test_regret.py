@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import control
 import numpy as np
@@ -103,9 +104,9 @@ def test_the_lqg_check_fails_for_the_predictor_only_controller():
     optimum = ca.lqg(PLANT, LOSS)
     K, F = optimum.K, optimum.kalman.F
     textbook = ca.LDC(PLANT.A - PLANT.B @ K - F @ PLANT.C, F, -K, 0)
-    assert all(check.passed for check in verify(PLANT, LOSS, optimum.controller, optimum.cost, optimum, 100_000, 0))
+    assert all(check.passed for check in verify(PLANT, LOSS, optimum, 100_000, 0))
     for claimed in (optimum.cost, ca.average_cost(PLANT, textbook, LOSS)):
-        checks = verify(PLANT, LOSS, textbook, claimed, optimum, 100_000, 0)
+        checks = verify(PLANT, LOSS, replace(optimum, controller=textbook, cost=claimed), 100_000, 0)
         assert sum(not check.passed for check in checks) >= 2
 
 

@@ -12,6 +12,7 @@ from tests.losses import LOSSES
 
 PLANT, LOSS, BALL = oscillator()
 NATURE = ca.simulate(PLANT, np.zeros((1, 2, 2)), LOSS, 1_300).nature
+LAG = ca.LDC(0.8 * np.eye(2), np.eye(2), -0.01 * np.eye(2), -0.1 * np.eye(2))
 LEARNERS = {
     "gradient": lambda: ca.AdaptOn(BALL, dither=0.1),
     "newton, binding": lambda: ca.AdaptOn(ca.NormBall((2, 2, 2), 1.0), step="newton", warmup=600),
@@ -21,6 +22,10 @@ LEARNERS = {
     "explore then commit": lambda: ca.ExploreThenCommit(BALL, warmup=600),
     "certainty equivalent": lambda: ca.CertaintyEquivalent(inputs=2, outputs=2, updates="doubling"),
     "optimistic": lambda: ca.Optimistic(inputs=2, outputs=2, warmup=600, candidates=4),
+    "naive": lambda: ca.LQGNaive(inputs=2, outputs=2),
+    "in batches": lambda: ca.AdaptOn(ca.NormBall((3, 2, 2), 4).with_bounds(-0.2, 0.2), operating_point=(0.1, [0, 0.2])),
+    "stabilised": lambda: ca.AdaptOn(ca.NormBall((4, 2, 2), 4), step="newton", stabiliser=LAG),
+    "stabilised naive": lambda: ca.LQGNaive(inputs=2, outputs=2, stabiliser=LAG),
     "fixed": lambda: ca.FixedController(ca.lqg(PLANT, LOSS).controller),
 }
 CONTINUE = """
