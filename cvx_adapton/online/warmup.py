@@ -25,6 +25,7 @@ PROBING_COST = 0.7  # per step, in units of the cost of no control
 EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control over 100,000 steps
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
 STILL_GROWING, SETTLED = 1.3, 2.0  # inputs that all grow by more are too weak; one that does by more is not sized yet
+LEAST_GAIN = 0.06  # of the cost of no control: a smaller gain is not worth a longer warm-up
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
 PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
@@ -34,15 +35,17 @@ class Standard(NamedTuple):
     """When a first model is good enough."""
 
     doubt: float
-    """The share of the gain from control that its error may cost."""
+    """The share of the gain from control that its error may cost ..."""
+    floor: float
+    """... besides this share of the cost of no control."""
     gain_steps: int
     """A gain of g takes about this / g steps to tell from none."""
     shortest: int
     longest: int
 
 
-QUICK = Standard(0.25, 80, 120, 1_000)  # whatever is still unknown is learned more cheaply under control
-THOROUGH = Standard(0.07, 150, 250, 12_000)  # for a model that will never be replaced
+QUICK = Standard(0.25, 0.0, 80, 120, 1_000)  # whatever is still unknown is learned more cheaply under control
+THOROUGH = Standard(0.07, 0.002, 150, 250, 12_000)  # for a model that will never be replaced
 
 
 def affordable_share(time: int) -> float:
@@ -159,5 +162,9 @@ def _trusted(state: State, model: Model, fit: Fit, standard: Standard) -> bool:
     hoped, safe = (
         1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
     )
-    long_enough = state.time * safe >= standard.gain_steps and state.time >= MEMORIES * len(model.markov)
-    return hoped - safe <= standard.doubt * hoped and state.port.radius(model.system) < 1 and long_enough
+    long_enough = state.time * max(safe, LEAST_GAIN) >= standard.gain_steps and state.time >= MEMORIES * len(
+        model.markov
+    )
+    return (
+        hoped - safe <= standard.doubt * hoped + standard.floor and state.port.radius(model.system) < 1 and long_enough
+    )
