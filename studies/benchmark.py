@@ -18,7 +18,7 @@ from cvx_adapton.report.tables import number
 from tests import transcription
 from tests.helpers import random_plant
 
-from .common import Session, seconds
+from .common import Session, mean_cell, oscillator, seconds
 
 PLANT, LOSS = random_plant(0, states=4, radius=0.7), ca.QuadraticLoss()
 SLACK = ca.NormBall((30, 2, 2), 50.0)
@@ -57,7 +57,7 @@ def run_rows(steps: int) -> list[tuple[str, str, float, float, str]]:
     binding = seconds(lambda: learning(steps, tight, projection="closed-form"))
     longer = learning(2 * steps)
     return [
-        (f"learning run, {steps:,} steps, slack set", "forced_response, bare plant", slack, bare, "≥ 4× as fast"),
+        (f"learning run, {steps:,} steps, slack set", "forced_response, bare plant", slack, bare, "≥ 10× as fast"),
         ("the same", "NumPy transcription", slack, plain, "≥ 100× as fast"),
         (f"binding set ({share:.0%} of steps), closed form", "the slack run", binding, slack, "≤ 6× the time"),
         (
@@ -82,6 +82,38 @@ def run_rows(steps: int) -> list[tuple[str, str, float, float, str]]:
             "≤ 2× the time",
         ),
     ]
+
+
+def batch_rows(steps: int) -> list[tuple[str, str, float, float, str]]:
+    plant, loss, ball = oscillator()
+
+    def timed(policies: ca.PolicySet, step: str) -> float:
+        return seconds(lambda: ca.simulate(plant, ca.AdaptOn(policies, step=step), loss, steps), 2)
+
+    box, long = ball.with_bounds(-0.25, 0.25), ca.NormBall((100, 2, 2), 50.0)
+    rows = [
+        (f"entries within ±0.25, {step}", "the slack ball", timed(box, step), timed(ball, step), "≤ 5× the time")
+        for step in ("gradient", "newton")
+    ]
+    return [
+        *rows,
+        ("Newton, 100 taps", "gradient steps", timed(long, "newton"), timed(long, "gradient"), "≤ 3× the time"),
+    ]
+
+
+def stabiliser_row(steps: int) -> tuple[str, str, float, float, str]:
+    stabiliser = ca.lqg(PLANT, ca.QuadraticLoss(1.0, 100.0)).controller
+    plain, behind = (seconds(lambda it=it: learning(steps, stabiliser=it), 2) for it in (None, stabiliser))
+    return "behind a stabiliser of 4 states", "the plain run", behind, plain, "≤ 2.5× the time"
+
+
+def batch_regret(steps: int, seeds: int, step: str) -> list[str]:
+    plant, loss, ball = oscillator()
+    box, cells = ball.with_bounds(-0.25, 0.25), [step]
+    for batch in (None, 1):
+        runs = (ca.simulate(plant, ca.AdaptOn(box, step=step, batch=batch), loss, steps, seed=s) for s in range(seeds))
+        cells.append(mean_cell([ca.regret(run, box, times=[steps]).vs_hindsight[0] for run in runs]))
+    return cells
 
 
 def projection_rows() -> list[tuple[str, str, float, float, str]]:
@@ -151,18 +183,20 @@ def scaling(steps: int, taps: int, channels: int) -> list[Any]:
 
 def main(arguments: list[str] | None = None) -> None:
     session = Session.start("benchmark", __doc__, arguments)
-    steps = 2_000 if session.quick else 500_000
+    steps = 2_500 if session.quick else 500_000
     print(f"{platform.machine()}, Python {platform.python_version()}")
     with threadpool_limits(1):
         rows = []
-        for work, against, ours, theirs, target in (
-            run_rows(steps) + projection_rows() + other_rows(min(steps, 20_000), 1 if session.quick else 3)
-        ):
+        timings = [*run_rows(steps), stabiliser_row(steps), *batch_rows(steps * 2 // 5), *projection_rows()]
+        for work, against, ours, theirs, target in timings + other_rows(min(steps, 20_000), 1 if session.quick else 3):
             ratio = (
                 f"{number(theirs / ours, 3)}× as fast" if "fast" in target else f"{number(ours / theirs, 2)}× the time"
             )
             rows.append([work, against, f"{number(1e3 * ours, 3)} ms", ratio, target])
         session.table(["work", "against", "time", "measured", "target"], rows)
+        size = (400, 1) if session.quick else (20_000, 2)
+        rows = [batch_regret(*size, step) for step in ("gradient", "newton")]
+        session.table(["regret vs M*, entries within ±0.25", "in batches", "batch=1"], rows, "-batches")
         latency(3_000, "gradient")  # loads the compiled code
         rows = [latency(min(steps, 100_000), step) for step in ("gradient", "newton")]
         session.table(["act + learn, µs", "median", "99.9%", "worst"], rows, "-latency")

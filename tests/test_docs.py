@@ -1,5 +1,6 @@
 """Every example in the docs runs, and every link leads somewhere."""
 
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import cvx_adapton as ca
+from cvx_adapton.online.algorithm import adapt
 from tests.helpers import command
 
 ROOT = Path(__file__).parents[1]
@@ -42,3 +44,7 @@ def test_links_resolve(page):
 def test_every_public_name_loads_and_is_documented():
     text = "".join(page.read_text() for page in PAGES)
     assert [name for name in ca.__all__ if name not in text or not getattr(ca, name).__doc__] == []
+
+
+def test_the_algorithm_that_the_docs_show_is_the_one_that_runs():
+    assert inspect.getsource(adapt) in (ROOT / "docs" / "architecture.md").read_text()

@@ -28,7 +28,7 @@ SUITE_VERSION = 1
 """Raised whenever a problem or a size below changes, so that a cited table names what was run."""
 
 FULL = {"steps": 200_000, "seeds": 12, "checkpoints": 16}
-QUICK = {"steps": 15_000, "seeds": 3, "checkpoints": 6}  # a warm-up may last 12,000 steps
+QUICK = {"steps": 15_000, "seeds": 3, "checkpoints": 6}  # a rival's warm-up may last 12,000 steps
 
 _LOSS = {"Q": 1.0, "R": 0.3}
 _BALL = {"length": 12, "radius": 4.0}
