@@ -34,6 +34,11 @@ def stabiliser_of(plant: Plant, controller: Any, stabiliser: LDC | None) -> LDC 
         raise InputError("The run has a stabiliser that the learner lacks. Give it to the learner, as stabiliser=.")
     fixed = controller.controller if isinstance(controller, FixedController) else controller
     if stabiliser is None and own is None and isinstance(fixed, LDC) and spectral_radius(plant.A) >= STABLE_RADIUS:
+        if spectral_radius(loop_matrices(plant, fixed)[0]) >= STABLE_RADIUS:
+            raise InputError(
+                "The plant is unstable, and this controller does not stabilise it. Check its sign and its gain. "
+                'Where "no control" is meant, run the stabiliser alone.'
+            )
         return fixed
     return own if stabiliser is None else stabiliser
 

@@ -16,23 +16,15 @@ from ..convex.pieces import Box, GainLimit, Piece
 from ..convex.sets import NormBall, PolicySet, as_set
 from ..evaluation.simulate import Run
 from ..online.adapton import AdaptOn
-from ..online.certainty import CertaintyEquivalent, LQGNaive, Optimistic
 from ..online.fixed import FixedController, NoControl
+from ..online.kinds import LEARNERS
 from ..online.learner import Learner
-from ..online.rivals import ExploreThenCommit, KnownModel
+from ..online.rivals import KnownModel
 from ..systems.ldc import LDC
 from ..systems.plant import Plant
 from .saved_progress import Fields, fill, progress_of, restore
 from .text import PathLike
 
-_LEARNERS: dict[str, Any] = {
-    "adapton": AdaptOn,
-    "known-model": KnownModel,
-    "explore-then-commit": ExploreThenCommit,
-    "certainty-equivalent": CertaintyEquivalent,
-    "lqg-naive": LQGNaive,
-    "optimistic": Optimistic,
-}
 _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {  # each is built from its attributes of these names
     "plant": (Plant, ("A", "B", "C", "W", "V", "S", "dt")),
     "ldc": (LDC, ("A", "B", "C", "D")),
@@ -46,8 +38,8 @@ _PLAIN: dict[str, tuple[Any, tuple[str, ...]]] = {  # each is built from its att
     "no-control": (NoControl, ("inputs", "outputs")),
     "run": (Run, ("plant", "loss", "seed", "y", "u", "cost", "nature", "controller", "stabiliser")),
 }
-_KINDS = {cls: kind for kind, cls in _LEARNERS.items()} | {cls: kind for kind, (cls, _) in _PLAIN.items()}
-SAVED_TYPES = (Run, FixedController, NoControl, *_LEARNERS.values())
+_KINDS = {cls: kind for kind, cls in LEARNERS.items()} | {cls: kind for kind, (cls, _) in _PLAIN.items()}
+SAVED_TYPES = (Run, FixedController, NoControl, *LEARNERS.values())
 
 
 def fields_of(item: Any) -> Any:
@@ -57,7 +49,7 @@ def fields_of(item: Any) -> Any:
         return item
     if kind in _PLAIN:
         return {"kind": kind} | {name: fields_of(getattr(item, name)) for name in _PLAIN[kind][1]} | _turn(item)
-    if kind in _LEARNERS:
+    if kind in LEARNERS:
         options = item.settings | ({"warmup": 0} if item.warmup == 0 else {})
         return {"kind": kind, "given": _given(item), "options": options, "progress": progress_of(item.state)}
     if type(item) is FixedController:
@@ -126,9 +118,9 @@ def item_from(node: Any, code: Code) -> Any:
         return tuple(item_from(item, code) for item in node)
     if not isinstance(node, dict):
         return frozen(node) if isinstance(node, np.ndarray) else node
-    if node["kind"] in _LEARNERS:
+    if node["kind"] in LEARNERS:
         given = {name: item_from(item, code) for name, item in node["given"].items()}
-        learner = _LEARNERS[node["kind"]](**given, **node["options"])
+        learner = LEARNERS[node["kind"]](**given, **node["options"])
         restore(learner.state, node["progress"])
         learner.state.step.tape.noise[:] = learner.parts.explore.noise(learner.state)
         return learner

@@ -73,7 +73,7 @@ class ProjectedDescent:
         best = free_minimiser(cost)
         sizes = np.abs(best) + np.sqrt(idle / diagonal / len(best))
         natural = ROOM * np.linalg.norm(sizes.reshape(shape), 2, axis=(1, 2)).sum()
-        return 1e-10 * diagonal + max(idle * len(best) / min(self.policy_set.radius, natural) ** 2, 1e-200)
+        return 1e-10 * diagonal + max(idle * len(best) / min(self.policy_set.radius, natural or 1.0) ** 2, 1e-200)
 
     def _carried_over(self, state: State, best: Array, curvature: steps.Curvature) -> Array:
         """The new model's best policy, plus what the steps had learned beyond the old model's, less their jitter."""

@@ -12,10 +12,8 @@ from ..convex.sets import NormBall, PolicySet
 from ..evaluation.noise import Noise
 from ..evaluation.optimum import lqg, lqg_ball
 from ..files.plants import matrices_of
-from ..online.adapton import AdaptOn
-from ..online.certainty import CertaintyEquivalent, LQGNaive, Optimistic
 from ..online.fixed import FixedController, NoControl
-from ..online.rivals import ExploreThenCommit, KnownModel
+from ..online.kinds import LEARNERS
 from ..systems.ldc import LDC
 from ..systems.loop import Loop
 from ..systems.markov import spectral_radius
@@ -39,14 +37,6 @@ _PIECES: dict[str, Callable[[PolicySet, Any], PolicySet]] = {
     "gain_limit": PolicySet.with_gain_limit,
     "pinned": lambda policies, pin: call(policies.with_pinned, pin, "pinned"),
     "exciting": PolicySet.exciting,
-}
-LEARNERS: dict[str, Callable[..., Any]] = {
-    "adapton": AdaptOn,
-    "known-model": KnownModel,
-    "explore-then-commit": ExploreThenCommit,
-    "certainty-equivalent": CertaintyEquivalent,
-    "lqg-naive": LQGNaive,
-    "optimistic": Optimistic,
 }
 CONTROLLERS = (*LEARNERS, "no-control", "lqg", "fixed")
 

@@ -55,6 +55,11 @@ class LDC(Checked):
     def from_dfc(cls, plant: Plant, policy: ArrayLike) -> LDC:
         """The controller that plays ``u[t] = Σ policy[i] b[t-i]``, with a copy of the plant to recover b."""
         taps = as_policy(policy, plant)
+        if spectral_radius(plant.A) >= STABLE_RADIUS:
+            raise InputError(
+                "The plant is unstable, so a copy of it cannot recover nature's output. "
+                "Use FixedController(policy, plant, stabiliser=...).controller."
+            )
         n, (length, p, m) = plant.states, taps.shape
         past = (length - 1) * m
         count(past, "(taps - 1) × outputs", least=0, most=_limits.PARAMETERS)

@@ -144,3 +144,14 @@ def test_a_given_batch_holds_the_policy_for_so_many_steps():
         agent.learn(LOSS)
         changes += [step] * (not np.array_equal(before, agent.policy))
     assert changes == [7, 14, 21, 28]
+
+
+@pytest.mark.parametrize("step", ["gradient", "newton"])
+def test_a_slack_radius_of_any_size_changes_no_run(step):
+    runs = [ca.simulate(PLANT, ca.AdaptOn(ca.NormBall((6, 2, 2), it), step=step), LOSS, 2_000) for it in (1e2, 1e20)]
+    assert_allclose(runs[0].u, runs[1].u, atol=1e-9)
+
+
+def test_a_loss_that_ignores_the_outputs_is_met_by_doing_nothing():
+    run = ca.simulate(PLANT, ca.AdaptOn(BALL, excitation=1.0), ca.QuadraticLoss(Q=0.0), 3_000)
+    assert not run.u[2_000:].any()

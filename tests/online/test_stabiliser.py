@@ -137,8 +137,11 @@ def test_what_cannot_work_is_refused_before_the_run():
         (ca.AdaptOn(BALL), {}, "Pass stabiliser="),
         (ca.AdaptOn(BALL, stabiliser=ca.LDC.static([[0.3]])), {}, "does not stabilise"),
         (ca.AdaptOn(BALL), {"stabiliser": PI}, "Give it to the learner"),
+        (ca.NoControl(**SIZES), {}, "plant is unstable"),
     ):
         with pytest.raises(ca.InputError, match=message):
             ca.simulate(INTEGRATOR, controller, LOSS, 1000, **options)
+    with pytest.raises(ca.InputError, match="unstable"):
+        ca.LDC.from_dfc(INTEGRATOR, np.zeros((1, 1, 1)))
     with pytest.raises(ca.InputError, match="must be an LDC"):
         ca.AdaptOn(BALL, stabiliser=[[-0.3]])

@@ -1,4 +1,4 @@
-"""Learners and runs as the release that wrote format 1 saved them, with what they showed and played next."""
+"""Learners and runs as each release saved them, with what they showed and played next."""
 
 import json
 from pathlib import Path
@@ -42,3 +42,13 @@ def test_a_run_with_a_huber_loss_and_a_reference_opens():
     assert run.loss.delta == 0.5 and run.loss.periodic
     assert_allclose(run.loss(run.y, run.u), run.cost)
     assert_allclose(run.u, run.y @ run.controller.controller.D)
+
+
+def test_a_run_of_format_2_opens_and_its_learner_goes_on():
+    run = ca.load(STORED.parent / "2" / "run.npz")
+    agent, reference = run.controller, run.loss.reference
+    assert [epoch.start for epoch in agent.epochs] == [150, 300] and run.stabiliser.D.item() == -0.3
+    for y, u in np.loadtxt(STORED.parent / "2" / "next-rows.csv", delimiter=","):
+        assert_allclose(agent.act(y, reference=reference[agent.time % len(reference)]), u, atol=1e-6)
+        agent.learn(run.loss)
+    assert ca.regret(run, agent.policy_set).vs_hindsight[-1] > 0

@@ -1,0 +1,16 @@
+"""The built-in learners, under the names that study files and saved files use."""
+
+from typing import Any
+
+from .adapton import AdaptOn
+from .certainty import CertaintyEquivalent, LQGNaive, Optimistic
+from .rivals import ExploreThenCommit, KnownModel
+
+LEARNERS: dict[str, Any] = {
+    "adapton": AdaptOn,
+    "known-model": KnownModel,
+    "explore-then-commit": ExploreThenCommit,
+    "certainty-equivalent": CertaintyEquivalent,
+    "lqg-naive": LQGNaive,
+    "optimistic": Optimistic,
+}
