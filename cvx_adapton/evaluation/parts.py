@@ -43,7 +43,7 @@ def regret_parts(run: Run, policy_set: PolicySet) -> RegretParts:
         raise InputError(
             f"regret_parts needs a run of AdaptOn, KnownModel or ExploreThenCommit, not of {type(agent).__name__}."
         )
-    optimal, warmup = lqg(plant, run.loss).controller, agent.warmup or 0
+    optimal, warmup = lqg(plant, run.loss).controller, steps if agent.warmup is None else agent.warmup
     options: dict[str, Any] = agent.settings | ({} if warmup else {"warmup": 0})
     twin = KnownModel(plant, agent.policy_set, stabiliser=agent.stabiliser, **options)
 

@@ -2,17 +2,19 @@
 
 import copy
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array, numbers
-from .._errors import DivergenceError, InputError
+from .._errors import AdaptOnWarning, DivergenceError, InputError
 from ..convex.hindsight import loss_reference
 from ..convex.losses import Loss, TabledLoss
 from ..online.algorithm import advance
 from ..online.fixed import FixedController
 from ..online.learner import Learner
+from ..online.warmup import QUICK
 from ..systems.ldc import LDC, loop_matrices
 from ..systems.loop import Idle, Loop
 from ..systems.markov import STABLE_RADIUS, spectral_radius
@@ -125,11 +127,18 @@ class Rollout:
             raise
         self._time += len(y)
         if self._time == self._steps and isinstance(self.controller, Learner) and self.controller.warmup is None:
-            raise InputError(
-                f"The horizon of {self._steps:,} steps is shorter than the warm-up that the learner needs. "
-                "Run more steps, or set the warm-up's length."
-            )
+            self._report_unfinished_warm_up()
         return y, u, cost
+
+    def _report_unfinished_warm_up(self) -> None:
+        """A horizon that is long enough for most plants is no mistake of the user's, so its run stands."""
+        message = (
+            f"The horizon of {self._steps:,} steps is shorter than the warm-up that the learner needs. "
+            "Run more steps, or set the warm-up's length."
+        )
+        if self._steps < QUICK.longest:
+            raise InputError(message)
+        warnings.warn(message, AdaptOnWarning, stacklevel=4)
 
     def _filter(self, idle: Array, times: Array) -> tuple[Array, Array]:
         assert self._closed

@@ -93,7 +93,7 @@ def _with_history(found: Measurement, agent: Learner, loop: Loop) -> Measurement
     inner = loop.inner
     return replace(
         found,
-        warmup=agent.warmup or 0,
+        warmup=agent.time if agent.warmup is None else agent.warmup,
         excitation=agent.excitation.tolist(),
         epochs=[_describe(epoch, inner) for epoch in agent.epochs],
         interventions=[vars(event) for event in agent.interventions],

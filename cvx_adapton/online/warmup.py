@@ -26,6 +26,8 @@ EXPLORING_BUDGET = 4.0  # and at most this / √t: in all, 2.5% of no control ov
 MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been too small to see
 STILL_GROWING, SETTLED = 1.3, 2.0  # inputs that all grow by more are too weak; one that does by more is not sized yet
 LEAST_GAIN = 0.06  # of the cost of no control: a smaller gain is not worth a longer warm-up
+WORTH_WAITING = 0.2  # a gain for which a hard plant's thorough warm-up pays within 100,000 steps
+ROWS_TO_TRUST = 30  # per channel: with fewer, the regression is too short for the guard to judge a loop by
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
 PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
@@ -45,7 +47,7 @@ class Standard(NamedTuple):
 
 
 QUICK = Standard(0.25, 0.0, 80, 120, 1_000)  # whatever is still unknown is learned more cheaply under control
-THOROUGH = Standard(0.07, 0.002, 150, 250, 12_000)  # for a model that will never be replaced
+THOROUGH = Standard(0.07, 0.002, 150, 250, 12_000)  # for a model that will never be replaced, or a hard plant
 
 
 def affordable_share(time: int) -> float:
@@ -68,8 +70,11 @@ class Warmup:
     estimator: ClosedLoopFit
 
     @property
-    def _standard(self) -> Standard:
-        return THOROUGH if self.estimator.settings.updates in (1, []) else QUICK
+    def _once(self) -> bool:
+        return self.estimator.settings.updates in (1, [])
+
+    def _standard(self, state: State) -> Standard:
+        return THOROUGH if self._once or state.time >= QUICK.longest else QUICK
 
     @property
     def _sizing(self) -> bool:
@@ -89,7 +94,7 @@ class Warmup:
         return 2 * self.estimator.settings.fewest_samples(state.sums.outputs, state.sums.inputs)
 
     def _wait(self, state: State, steps: int) -> None:
-        last = state.warmup or max(self._standard.longest, self._fewest(state))
+        last = state.warmup or max(self._standard(state).longest, self._fewest(state))
         state.due = min(state.time + steps, last) if self._sizing or not state.warmup else last
 
     def review(self, state: State) -> bool:
@@ -104,17 +109,23 @@ class Warmup:
         fit = self.estimator.fit(state, provisional=True)
         model = Model.of(fit.model, state.port, time, most=time // 2)
         growth = self._resize(state, model) if self._sizing else np.ones(1)
-        if (
-            growth.min() > STILL_GROWING and time < PATIENCE and not _responds(state, fit)
-        ):  # noise stopped the climb: go on
+        stalled = growth.min() > STILL_GROWING and time < PATIENCE and not _responds(state, fit)
+        if stalled:  # noise stopped the climb: go on
             rungs = int(np.log(np.min(probe.top / probe.scale)) / np.log(CLIMB))
             probe.rungs_left = rungs + TOP_RUNGS if rungs > 0 else 0
         self._wait(state, RUNG if probe.rungs_left else time // 3)
-        if state.warmup is not None or time < max(self._standard.shortest, self._fewest(state)):
+        return state.warmup is None and self._is_enough(state, model, fit, settled=growth.max() <= SETTLED)
+
+    def _is_enough(self, state: State, model: Model, fit: Fit, settled: bool) -> bool:
+        time, standard = state.time, self._standard(state)
+        if time < max(standard.shortest, self._fewest(state), ROWS_TO_TRUST * len(state.weight)):
             return False
-        return time >= self._standard.longest or (
-            growth.max() <= SETTLED and _trusted(state, model, fit, self._standard)
-        )
+        hoped, safe = _gains(state, model, fit)
+        if standard is THOROUGH and not self._once and not (hoped >= WORTH_WAITING and _responds(state, fit)):
+            return True
+        long_enough = time * max(safe, LEAST_GAIN) >= standard.gain_steps and time >= MEMORIES * len(model.markov)
+        trusted = hoped - safe <= standard.doubt * hoped + standard.floor and state.port.radius(model.system) < 1
+        return time >= standard.longest or (long_enough and trusted and settled)
 
     def _climb(self, state: State) -> None:
         m, rows, probe, weight = state.sums.outputs, state.signals, state.probe, state.weight
@@ -136,7 +147,7 @@ class Warmup:
 
     def _affordable(self, state: State, idle: float, price: Array) -> Array:
         """A warm-up that is long on purpose probes hard throughout."""
-        share = PROBING_COST if state.warmup or self._standard is THOROUGH else affordable_share(state.time)
+        share = PROBING_COST if state.warmup or self._standard(state) is THOROUGH else affordable_share(state.time)
         return np.minimum(self._limit, np.sqrt(share * idle / (len(price) * price)))
 
     def _resize(self, state: State, model: Model) -> Array:
@@ -156,15 +167,11 @@ def _responds(state: State, fit: Fit) -> bool:
     return bool(shrink_unseen_inputs(likelihood, fit.model.rescaled(1 / likelihood.scale)).B.any())
 
 
-def _trusted(state: State, model: Model, fit: Fit, standard: Standard) -> bool:
+def _gains(state: State, model: Model, fit: Fit) -> tuple[float, float]:
+    """The share of the cost of no control that the model's best policy saves, without and with its likely error."""
     taps = max(2, min(TRIAL_TAPS, TRIAL_PARAMETERS // model.markov[0].size))
     outlook = Outlook(state, model, taps, fit.regression)
     hoped, safe = (
         1 - cost.value(free_minimiser(cost)) / (cost.constant or 1.0) for cost in (outlook.cost, outlook.cautious)
     )
-    long_enough = state.time * max(safe, LEAST_GAIN) >= standard.gain_steps and state.time >= MEMORIES * len(
-        model.markov
-    )
-    return (
-        hoped - safe <= standard.doubt * hoped + standard.floor and state.port.radius(model.system) < 1 and long_enough
-    )
+    return hoped, safe
