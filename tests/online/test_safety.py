@@ -82,3 +82,10 @@ def test_random_badly_scaled_plants_do_no_harm(seed, step):
     plant, loss = ca.Plant(base.A, base.B * into, out[:, None] * base.C), ca.QuadraticLoss()
     run = ca.simulate(plant, ca.AdaptOn(ca.lqg_ball(plant, loss), step=step), loss, 40_000)
     assert run.cost[30_000:].sum() < 1.05 * np.sum(run.nature[30_000:] ** 2)
+
+
+def test_a_long_horizon_that_ends_in_the_warm_up_gets_a_warning_and_keeps_its_run():
+    faint = ca.Plant(PLANT.A, 0.01 * PLANT.B, PLANT.C)
+    with pytest.warns(ca.AdaptOnWarning, match="shorter than the warm-up"):
+        run = ca.simulate(faint, ca.AdaptOn(BALL, updates=1), LOSS, 1_200)
+    assert run.controller.warmup is None and ca.regret_parts(run, BALL).model_error == 0
