@@ -33,7 +33,8 @@ def main(arguments: list[str] | None = None) -> None:
 def _against_lqg(comparison: Comparison) -> Figure:
     figure, (axis,) = panels(1, 1, width=7.5, height=4)
     comparison.draw(axis, "lqg")
-    axis.set(title="Regret against LQG: means and 95% intervals")
+    top = 2 * oscillator_limit() * axis.get_xlim()[1] ** 0.5  # no control leaves the figure
+    axis.set(title="Regret against LQG: means and 95% intervals", yscale="linear", ylim=(0, top))
     figure.legend(loc="outside right center", frameon=False, fontsize="small")
     return figure
 

@@ -84,6 +84,7 @@ def test_random_badly_scaled_plants_do_no_harm(seed, step):
     assert run.cost[30_000:].sum() < 1.05 * np.sum(run.nature[30_000:] ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:The horizon")  # of the twin that regret_parts runs
 def test_a_long_horizon_that_ends_in_the_warm_up_gets_a_warning_and_keeps_its_run():
     faint = ca.Plant(PLANT.A, 0.01 * PLANT.B, PLANT.C)
     with pytest.warns(ca.AdaptOnWarning, match="shorter than the warm-up"):
