@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.stats import chi2
 
 from .._checks import Array
 from .._errors import InputError
-from ..sysid.for_control import most_likely, shrink_unseen_inputs
+from ..sysid.for_control import SLOW, most_likely, shrink_unseen_inputs
 from ..sysid.open_loop import markov_least_squares
 from ..sysid.realisation import Innovations, StateSequence, SysId
 from ..sysid.selection import MOST_ORDER, Fit, fewest_lags, fit_model
 from ..sysid.summed_likelihood import Likelihood
+from ..systems.markov import spectral_radius
 from .algorithm import Estimate
 from .lqg_law import optimum_of
 from .model import Model, Port
@@ -67,8 +69,7 @@ class ClosedLoopFit:
             return fit
         likelihood, starts = Likelihood(sums), [fit.model]
         if last is not None and settings.order in (None, len(last.A)):
-            between = range(len(last.A) + 1, len(fit.model.A))
-            starts += [last, *(map(StateSequence(fit.regression).model, between) if between else ())]
+            starts += [last, *([] if settings.order else _other_orders(fit, last))]
         scaled, scale = (start.rescaled(1 / likelihood.scale) for start in starts), likelihood.scale
         with np.errstate(all="ignore"):
             fitted, model = most_likely(
@@ -78,6 +79,20 @@ class ClosedLoopFit:
                 model = shrink_unseen_inputs(likelihood, model)
         state.fitted = fitted.rescaled(scale)
         return replace(fit, model=model.rescaled(scale))
+
+
+def _other_orders(fit: Fit, last: Innovations) -> list[Innovations]:
+    """Models of the orders between the last one's and the regression's.
+
+    A slow plant may hide a further slow mode, which the regression's few lags cannot show. So it gets one to try.
+    """
+    between = range(len(last.A) + 1, len(fit.model.A))
+    found = list(map(StateSequence(fit.regression).model, between)) if between else []
+    if spectral_radius(last.A) > 1 - SLOW and len(last.A) < MOST_ORDER:
+        B, F = (np.pad(matrix, ((0, 1), (0, 0))) for matrix in (last.B, last.F))
+        C = np.column_stack([last.C, np.sqrt(np.diag(last.Omega))])
+        found.append(replace(last, A=block_diag(last.A, 1 - SLOW / 2), B=B, C=C, F=F))
+    return found
 
 
 @dataclass(frozen=True)

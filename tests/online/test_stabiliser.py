@@ -145,3 +145,10 @@ def test_what_cannot_work_is_refused_before_the_run():
         ca.LDC.from_dfc(INTEGRATOR, np.zeros((1, 1, 1)))
     with pytest.raises(ca.InputError, match="must be an LDC"):
         ca.AdaptOn(BALL, stabiliser=[[-0.3]])
+
+
+def test_an_unstable_plant_with_a_further_slow_mode_is_learned():
+    plant = ca.Plant(np.diag([1.03, 0.985, 0.6]), [[1.0], [0.2], [1.0]], [[1.0, 1.0, 1.0]], W=[1.0, 0.3, 1.0])
+    stabiliser = detuned_stabiliser(plant, 1.0, 1.0)
+    agent = ca.AdaptOn(ca.lqg_ball(plant, LOSS, stabiliser=stabiliser), step="newton", stabiliser=stabiliser)
+    assert gap_closed(plant, ca.simulate(plant, agent, LOSS, 60_000)) > 0.9
