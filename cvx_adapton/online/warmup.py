@@ -27,7 +27,7 @@ MOST_GROWTH = 5.0  # of an input at one review, because its effect may have been
 STILL_GROWING, SETTLED = 1.3, 2.0  # inputs that all grow by more are too weak; one that does by more is not sized yet
 LEAST_GAIN = 0.06  # of the cost of no control: a smaller gain is not worth a longer warm-up
 WORTH_WAITING = 0.2  # a gain for which a hard plant's thorough warm-up pays within 100,000 steps
-WORTH_STARTING = 0.3  # a gain that is safe already, and that further waiting would forgo at every step
+WORTH_STARTING = 0.3  # a gain that, if safe by the end of a quick warm-up, is not worth forgoing for a thorough one
 ROWS_TO_TRUST = 30  # per channel: with fewer, the regression is too short for the guard to judge a loop by
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
 PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
@@ -122,7 +122,7 @@ class Warmup:
         if time < max(standard.shortest, self._fewest(state), ROWS_TO_TRUST * len(state.weight)):
             return False
         hoped, safe = _gains(state, model, fit)
-        worth_waiting = hoped >= WORTH_WAITING and safe < WORTH_STARTING
+        worth_waiting = hoped >= WORTH_WAITING and (safe < WORTH_STARTING or time > QUICK.longest)
         if standard is THOROUGH and not self._once and not (worth_waiting and _responds(state, fit)):
             return True
         long_enough = time * max(safe, LEAST_GAIN) >= standard.gain_steps and time >= MEMORIES * len(model.markov)
