@@ -37,7 +37,7 @@ _SINUSOID = {"kind": "sinusoid", "amplitude": 1.0, "period": 50}
 PROBLEMS: dict[str, tuple[Callable[[], Plant], Table]] = {
     "stable": (oscillator, {"loss": _LOSS, "set": _BALL}),
     "slow": (partial(mass_spring_chain, damping=0.1), {"loss": _LOSS, "set": {"length": 24, "radius": 8.0}}),
-    "unstable": (cart_pole, {"set": {"length": 24, "radius": 100.0}}),
+    "unstable": (cart_pole, {"set": {"length": 64, "radius": 2400.0}}),
     "constrained": (oscillator, {"loss": _LOSS, "set": _BALL | {"pattern": [[1, 0], [0, 1]]}}),
     "tracking": (oscillator, {"loss": _LOSS | _SQUARE_WAVE, "set": _BALL | {"feedforward": 4.0}}),
     "disturbed": (oscillator, {"loss": _LOSS, "set": _BALL | {"radius": 8.0}, "noise": _SINUSOID}),
