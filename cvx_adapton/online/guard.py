@@ -62,8 +62,6 @@ class FallBack:
 
     def fall_back(self, state: State, reason: str) -> None:
         steps = int(max((state.warmup or 0) / 2, SHORTEST_FALL_BACK) * BACK_OFF**state.fallbacks)
-        if state.probing and state.fallbacks:  # probing in vain costs no more each time
-            state.probe.scale = state.probe.scale / np.sqrt(BACK_OFF)
         state.fallbacks += 1
         state.due, state.step = state.time + steps, state.step._replace(law=kernels.PROBING)
         how = "under the stabiliser alone" if state.port.stabilised else "without feedback"
