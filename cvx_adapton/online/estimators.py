@@ -23,6 +23,7 @@ from .state import MOST_LAGS, ROWS_PER_UNKNOWN, State
 
 PREDICTOR_LAGS = 512  # a Kalman predictor with poles up to 0.98 has died out by then
 MOST_PRODUCTS = 2**17  # lags × channels², which bounds the time and memory of the sums
+SLOW_RESPONSE = 3 / SLOW  # steps: a slow mode that the input reaches shows for at least three time constants
 ORDER_GROWTH = 4  # states that one estimate may add to the last: twice the data seldom show more
 OPEN_LOOP_LAGS = 128  # the sums for Markov parameters that are fitted one by one
 SEARCH_POINTS = 8  # along the optimist's direction of descent
@@ -69,7 +70,8 @@ class ClosedLoopFit:
             return fit
         likelihood, starts = Likelihood(sums), [fit.model]
         if last is not None and settings.order in (None, len(last.A)):
-            starts += [last, *([] if settings.order else _other_orders(fit, last))]
+            lingers = not state.epochs or state.epochs[-1].markov_length > SLOW_RESPONSE
+            starts += [last, *([] if settings.order else _other_orders(fit, last, lingers))]
         scaled, scale = (start.rescaled(1 / likelihood.scale) for start in starts), likelihood.scale
         with np.errstate(all="ignore"):
             fitted, model = most_likely(
@@ -81,14 +83,15 @@ class ClosedLoopFit:
         return replace(fit, model=model.rescaled(scale))
 
 
-def _other_orders(fit: Fit, last: Innovations) -> list[Innovations]:
+def _other_orders(fit: Fit, last: Innovations, lingers: bool) -> list[Innovations]:
     """Models of the orders between the last one's and the regression's.
 
-    A slow plant may hide a further slow mode, which the regression's few lags cannot show. So it gets one to try.
+    A slow plant may hide a further slow mode, which the regression's few lags cannot show. So it gets one to try,
+    if its response to the input ``lingers``: otherwise the slow modes are a disturbance's.
     """
     between = range(len(last.A) + 1, len(fit.model.A))
     found = list(map(StateSequence(fit.regression).model, between)) if between else []
-    if spectral_radius(last.A) > 1 - SLOW and len(last.A) < MOST_ORDER:
+    if lingers and spectral_radius(last.A) > 1 - SLOW and len(last.A) < MOST_ORDER:
         B, F = (np.pad(matrix, ((0, 1), (0, 0))) for matrix in (last.B, last.F))
         C = np.column_stack([last.C, np.sqrt(np.diag(last.Omega))])
         found.append(replace(last, A=block_diag(last.A, 1 - SLOW / 2), B=B, C=C, F=F))

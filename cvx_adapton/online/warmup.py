@@ -30,6 +30,7 @@ WORTH_WAITING = 0.2  # a gain for which a hard plant's thorough warm-up pays wit
 WORTH_STARTING = 0.3  # a gain that, if safe by the end of a quick warm-up, is not worth forgoing for a thorough one
 ROWS_TO_TRUST = 30  # per channel: with fewer, the regression is too short for the guard to judge a loop by
 MEMORIES = 2.5  # a response must fit this often into the record to have been seen
+MANY_MEMORIES = 25  # a response that fits this often is not what makes a plant hard: a disturbance is, and it stays
 PATIENCE = 500  # steps within which a climb that noise stopped is taken up again
 TRIAL_TAPS, TRIAL_PARAMETERS = 12, 256  # of the policy by which the model is judged: most of the gain, quickly
 
@@ -122,7 +123,8 @@ class Warmup:
         if time < max(standard.shortest, self._fewest(state), ROWS_TO_TRUST * len(state.weight)):
             return False
         hoped, safe = _gains(state, model, fit)
-        worth_waiting = hoped >= WORTH_WAITING and (safe < WORTH_STARTING or time > QUICK.longest)
+        slow = QUICK.longest < time < MANY_MEMORIES * len(model.markov)
+        worth_waiting = hoped >= WORTH_WAITING and (safe < WORTH_STARTING or slow)
         if standard is THOROUGH and not self._once and not (worth_waiting and _responds(state, fit)):
             return True
         long_enough = time * max(safe, LEAST_GAIN) >= standard.gain_steps and time >= MEMORIES * len(model.markov)

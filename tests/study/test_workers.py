@@ -21,7 +21,9 @@ SCRIPT = Path(__file__).with_name("own_algorithm.py")
 
 @contextmanager
 def started(*words):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would pass on "ignore"
     process = subprocess.Popen([sys.executable, *map(str, words)], start_new_session=True, stderr=subprocess.DEVNULL)
+    signal.signal(signal.SIGINT, before)
     try:
         yield process
     finally:
