@@ -16,7 +16,7 @@ from .random_plants import draw, draw_unstable
 
 WITHOUT = {
     "nothing": None,
-    "waiting for a model that is not rough": ("explore.warmup.MOST_RISK", np.inf),
+    "a bound on the risk": ("explore.warmup.MOST_RISK", np.inf),
     "an early estimate when the cost jumps": ("guard.guard.Guard.is_disappointed", lambda *_: False),
     "risk by the widest regression": (
         "estimate.estimators.ClosedLoopFit._widest",
@@ -25,7 +25,7 @@ WITHOUT = {
     "choosing the stabiliser's state at a pause": ("surprises.restart_state", lambda _, __, state: state),
     "blaming an unproven model": ("surprises._is_unproven", lambda *_: False),
     "jumps in the noise model": ("estimate.costs._with_jumps", lambda model, *_: model.noise),
-    "growing inputs whose effect is chance": ("explore.warmup._effects_show", lambda _: True),
+    "growing inputs whose effect is chance": ("explore.prices._effects_show", lambda _: True),
 }
 
 

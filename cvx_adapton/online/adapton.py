@@ -26,7 +26,8 @@ class AdaptOn(Learner):
     recovers *nature's output* ``b = y - Ĝ * u``: what the plant would have shown with no input. It plays
     ``u[t] = Σ_i M[i] b[t-i]``. The loss that the policy M would have had, if it had always been played, is convex in
     M, so each step moves M against that gradient and projects it on the set. Whenever the time has doubled, a new
-    *epoch* begins with a model fitted to all the data.
+    *epoch* begins with a model fitted to all the data. While its model is rough, it plays only as much of the best
+    policy as the small-gain theorem allows.
 
     Give it to :func:`simulate`, or call ``u = agent.act(y)`` and then ``agent.learn(loss)`` at each step of your own
     loop. Options left out are chosen from the learner's own data, never from the horizon.
@@ -102,6 +103,8 @@ class AdaptOn(Learner):
             estimator(ClosedLoopFit(settings, stabiliser, lag_limit)),
             ProjectedDescent(policy_set, self._step_settings, stabiliser),
             Guard(stabiliser, settings.guard),
+            # A rough model is of use only if dither and further estimates will soon improve it.
+            detunes=sized and settings.guard and settings.updates == "doubling" and not settings.warmup,
         )
         super().__init__(parts, geometry.shape)
 

@@ -97,7 +97,7 @@ def draw_noise(state: State, parts: Parts) -> None:
 def _project(state: State, parts: Parts, status: int) -> None:
     if status & PROJECT or state.law.bounds.projections[0]:
         state.epochs[-1].add(parts.improver.project(state.improver, state.time, bool(status & PROJECT)))
-        if advice := parts.improver.advice(state.epochs, state.time):
+        if advice := parts.improver.advice(state.epochs):
             warn_once(state, "solver", advice)
 
 

@@ -21,16 +21,15 @@ from ..systems.markov import settled_response, square_root
 from ..systems.plant import Plant, as_plant, in_better_states
 from ..systems.signals import Filter, windows
 from .arguments import as_reference, as_signal, check_turn
+from .settings import USUAL_DECAY
 from .stabiliser import MOST_MARKOV
+from .streams import Stream
 
-# The plant's memory ends where this share of its response is left.
-RESPONSE_LEFT = 0.1
-# A batch lasts at least so many memories, since what a perturbation does after its batch is missed by the estimate.
-MEMORIES_PER_BATCH = 2
+# The plant's memory ends where this share of its response is left. A batch lasts at least that long, since what a
+# perturbation does after its batch is missed by the estimate.
+MEMORY_LEFT = 0.01
 # The running means look back over about so many batches: enough to add little noise, and few enough to keep up.
 BATCHES_AVERAGED = 10
-# Keeps the perturbations apart from the random numbers of a simulation with the same seed.
-RANDOM_STREAM = 4
 
 
 @dataclass(eq=False)
@@ -121,7 +120,7 @@ class Bandit:
         self._loop = loop = Loop.of(in_better_states(plant)[0], stabiliser)
         self._model = _signals_model(loop)
         self._dimension = len(geometry.hull.reduce(geometry.hull.origin))
-        self._shortest_batch = MEMORIES_PER_BATCH * len(settled_response(*loop.driven, RESPONSE_LEFT, MOST_MARKOV))
+        self._shortest_batch = len(settled_response(*loop.driven, MEMORY_LEFT, MOST_MARKOV))
         self.unit = min(_doubling_norm(loop), geometry.size)
         length, _, sources = shape = geometry.shape
         self.state = BanditState(
@@ -232,9 +231,8 @@ class Bandit:
 
     def _draw_perturbation(self) -> Array:
         state, hull = self.state, self.policy_set.geometry.hull
-        rng = np.random.default_rng(np.random.SeedSequence(state.seed, spawn_key=(RANDOM_STREAM, state.batches)))
-        direction = rng.standard_normal(self._dimension)
-        radius = self._perturbation * self.unit * (self._shortest_batch / state.time) ** 0.25
+        direction = Stream.BANDIT.generator(state.seed, state.batches).standard_normal(self._dimension)
+        radius = self._perturbation * self.unit * (self._shortest_batch / state.time) ** USUAL_DECAY
         return radius * hull.lift(direction / np.linalg.norm(direction)).reshape(state.policy.shape)
 
     def _descend(self, batch_length: int) -> None:
@@ -264,10 +262,10 @@ def _doubling_norm(loop: Loop) -> float:
     """The Euclidean norm of a random policy that adds as much variance to y as the plant's noise gives it."""
     (A, B, C, D), m, root = loop.disturbed, loop.plant.outputs, square_root(loop.plant.noise_covariance)
     noise_to_y, noise_to_b = (
-        settled_response(A, B @ root, C[rows], D[rows] @ root, RESPONSE_LEFT**2, MOST_MARKOV)
+        settled_response(A, B @ root, C[rows], D[rows] @ root, MEMORY_LEFT, MOST_MARKOV)
         for rows in (slice(m), slice(-m, None))
     )
-    v_to_y = settled_response(A, loop.driven.B, C[:m], 0.0, RESPONSE_LEFT**2, MOST_MARKOV)
+    v_to_y = settled_response(A, loop.driven.B, C[:m], 0.0, MEMORY_LEFT, MOST_MARKOV)
     # Each entry of a tap joins one channel of b to one of v. By Parseval, it adds the overlap of their spectra.
     size = len(v_to_y) + len(noise_to_b)
     gain, power = (np.sum(np.abs(np.fft.fft(it, size, axis=0)) ** 2, axis=(1, 2)) for it in (v_to_y, noise_to_b))

@@ -28,11 +28,10 @@ from .learner import Learner
 from .parts import Estimator, Parts
 from .settings import ModelOptions, Settings, spelt_out
 from .stabiliser import Stabiliser
+from .streams import Stream
 
 # The points on the optimist's line to the edge of the ellipsoid. The first is also the distance of its trial models.
 SEARCH_POINTS = 10
-# Keeps the trial models apart from the learner's other random numbers.
-RANDOM_STREAM = 2
 
 
 class CertaintyEquivalent(Learner):
@@ -164,7 +163,7 @@ class OptimisticFit:
             tried.append((cost, system))
             return cost
 
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(RANDOM_STREAM, data.time)))
+        rng = Stream.OPTIMISM.generator(seed, data.time)
         directions = rng.standard_normal((self.candidates, *shape))
         centre = cost_at(directions[0], 0.0)
         with np.errstate(invalid="ignore"):

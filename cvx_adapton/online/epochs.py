@@ -10,11 +10,9 @@ from .._errors import SolveError
 from ..convex.losses import Loss
 from .estimate.model import Estimate, Model
 from .explore.warmup import REVIEWS
+from .judgement import MARGIN
 from .parts import Parts, Phase, State
 from .records import Epoch
-
-# A risk is well clear of rough if it is this many times lower. Until then each new model saves more than it costs.
-CLEAR_OF_ROUGH = 4
 
 
 def review_warmup(state: State, parts: Parts, loss: Loss) -> None:
@@ -36,16 +34,17 @@ def review_epoch(state: State, parts: Parts, loss: Loss) -> None:
 
 
 def _needs_better_model(state: State, parts: Parts) -> bool:
-    """Whether the cost has jumped beyond the model's promise, or a young learner's model is rough.
+    """Whether the cost has jumped beyond the model's promise, the policy is detuned, or a young model is rough.
 
-    Until one epoch has run its full length, the model must be well clear of rough.
+    Until one epoch has run its full length, the model must be well clear of rough: each new one then saves more than it
+    costs. A risk is the square of a gain, and so is its margin.
     """
     data = state.data
-    if parts.guard.is_disappointed(data, _review_steps(state), state.improver.promised):
+    if state.improver.detuned or parts.guard.is_disappointed(data, _review_steps(state), state.improver.promised):
         return True
     rows = [epoch.start - data.start for epoch in state.current_epochs[-2:]]
-    margin = 1 if len(rows) == 2 and rows[1] >= 2 * rows[0] else CLEAR_OF_ROUGH
-    return parts.explorer.is_young(data) and parts.explorer.is_rough(margin * state.improver.risk, data)
+    margin = 1 if len(rows) == 2 and rows[1] >= 2 * rows[0] else MARGIN**2
+    return parts.explorer.is_young(data) and margin * state.improver.risk > parts.explorer.most_risk(data)
 
 
 def estimate_plant(state: State, parts: Parts) -> Estimate:
@@ -66,8 +65,7 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate, loss: Loss) -> N
     may_wait = parts.guard.enabled and not (state.feedback or told_to_start)
     if improved is None:
         state.note("went on without the new model", "no controller could be computed for it")
-    too_rough = improved and may_wait and parts.explorer.is_rough(improved.risk, state.data)
-    if improved is None or too_rough:
+    if improved is None or (may_wait and rests_on_rough_model(improved, state, parts)):
         state.due = state.time + _review_steps(state)
         return
     if state.phase is Phase.WARMING_UP:
@@ -97,17 +95,24 @@ def control(state: State, parts: Parts) -> float:
     parts.guard.close_surprise(state.guard)
     state.phase = Phase.CONTROLLING
     _plan_review(state, parts)
-    return parts.explorer.plan_dither(state.explorer, state.estimate.model, state.data, state.next_estimate)
+    model, detuned = state.estimate.model, state.improver.detuned
+    return parts.explorer.plan_dither(state.explorer, model, state.data, state.next_estimate, detuned)
+
+
+def rests_on_rough_model(improved: Any, state: State, parts: Parts) -> bool:
+    """Whether a law is a rough model's best, played whole."""
+    return not improved.detuned and improved.risk > parts.explorer.most_risk(state.data)
 
 
 def _improved(state: State, parts: Parts, estimate: Estimate, loss: Loss) -> Any:
     """The improver's state under a model, with ``b̂ = y - Ĝ * u`` recomputed over the past. None if there is none."""
     improved, data, model = None, state.data, estimate.model
     if max(np.abs(model.markov).max(), np.abs(model.noise).max()) < _limits.SIGNAL:
-        going_on = state.feedback and state.current_epochs
+        last = state.improver if state.feedback and state.current_epochs else None
         regime = parts.guard.regime(state.guard, model, data)
+        most_risk = parts.explorer.most_risk(data) if parts.detunes else np.inf
         with suppress(*[SolveError] * parts.guard.enabled):
-            improved = parts.improver.adopt(state.improver if going_on else None, estimate, data, regime, loss)
+            improved = parts.improver.adopt(last, estimate, data, regime, loss, most_risk)
     if improved is None and not parts.guard.enabled:
         raise SolveError("the model's response overflows, or it has no controller. Turn the guard on, or probe longer.")
     return improved
@@ -130,7 +135,7 @@ def _is_misled(state: State, parts: Parts, model: Model, improved: Any) -> bool:
         return False
     if parts.stabiliser.radius(model.system) >= 1:
         return True
-    far_riskier = improved.risk > CLEAR_OF_ROUGH * state.improver.risk
+    far_riskier = improved.risk > MARGIN**2 * state.improver.risk
     return far_riskier and guard.does_better(data, _review_steps(state), improved.promised)
 
 

@@ -19,10 +19,9 @@ from .compiled.filters import new_filters
 from .compiled.step import BLOCK, linear_law
 from .estimate.data import Data
 from .explore.dither import GivenDither
-from .explore.warmup import LISTENING_STEPS
 from .parts import Parts, State
 from .records import Epoch, Intervention
-from .settings import USUAL_DECAY
+from .settings import LISTENING_STEPS, USUAL_DECAY
 from .stabiliser import MOST_MARKOV
 
 # A custom loss's Hessian is slow, so after this number's square it is sampled once in so many steps. A prime keeps

@@ -31,12 +31,18 @@ class Estimator(Protocol):
 
 
 class Improver(Protocol):
-    """Its state holds the compiled ``law``, and that law's ``promised`` cost, ``risk`` and ``fallback_cost``."""
+    """Its state holds the compiled ``law``, its ``promised`` cost and ``fallback_cost``, the model's ``risk``, and
+    whether the law is ``detuned`` because of that."""
 
     def init(self) -> Any: ...
 
-    def adopt(self, state: Any | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss) -> Any | None:
-        """The state for a model, going on from ``state`` if there is one. None if the model has no control law."""
+    def adopt(
+        self, state: Any | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss, most_risk: float
+    ) -> Any | None:
+        """The state for a model, going on from ``state`` if there is one. None if the model has no control law.
+
+        A law that is riskier than ``most_risk`` is detuned, if that can be done.
+        """
 
     def begin_episode(self, state: Any, model: Model, data: Data) -> Any:
         """The state after the plant's own has jumped."""
@@ -44,7 +50,7 @@ class Improver(Protocol):
     def project(self, state: Any, time: int, outside: bool) -> SolverWork:
         """Finish the compiled steps, the last of which may have left the policy set."""
 
-    def advice(self, epochs: list[Epoch], time: int) -> str | None:
+    def advice(self, epochs: list[Epoch]) -> str | None:
         """What the user could do to save time in the solver."""
 
 
@@ -55,6 +61,8 @@ class Parts(NamedTuple):
     estimator: Estimator
     improver: Improver
     guard: Guard
+    detunes: bool = False
+    """Whether the learner plays a safe part of a rough model's policy. If not, it waits for a better model."""
 
     @property
     def estimates_at_will(self) -> bool:

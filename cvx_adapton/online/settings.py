@@ -19,6 +19,8 @@ from ..systems.ldc import LDC
 
 # Dither whose standard deviation falls as t to minus this power balances its own cost against the model's error.
 USUAL_DECAY = 0.25
+# So many rows give a rough variance. The first steps are that many with no input, to learn the cost of no control.
+LISTENING_STEPS = 8
 
 Part = TypeVar("Part")
 Values = float | Sequence[float] | Array
@@ -153,9 +155,9 @@ class Settings:
         return self
 
     def fewest_samples(self, outputs: int, inputs: int) -> int:
-        """The shortest record with more windows than the regression has unknowns."""
+        """The shortest record with a window for each unknown of the regression, and enough more for a variance."""
         lags = self.arx_length or fewest_lags(self.order or 1, outputs, self.identification)
-        return (lags + 1) * (outputs + inputs + 1) + 8
+        return (lags + 1) * (outputs + inputs + 1) + LISTENING_STEPS
 
     def _check_updates(self) -> None:
         if isinstance(self.updates, str):

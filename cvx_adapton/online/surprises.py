@@ -7,19 +7,15 @@ The compiled watch reports two things: innovations that have grown, and signals 
 - *The plant has changed.* They answer otherwise, and the old data are forgotten.
 """
 
-from dataclasses import replace
-
 from .._errors import DivergenceError
 from ..convex.losses import Loss
 from .compiled.filters import state_of
 from .compiled.step import linear_law
-from .epochs import control, estimate_plant, restart_steps, start_epoch
+from .compiled.watch import LONGEST_GAP
+from .epochs import control, estimate_plant, restart_steps, rests_on_rough_model, start_epoch
 from .guard.fall_back import restart_state
+from .judgement import MARGIN
 from .parts import Parts, Phase, State
-
-# When signals grow, feedback first stops for this many steps. That is enough to see whether it was the cause, and too
-# few for a load to do much harm.
-PAUSE_STEPS = 8
 
 
 def answer_misprediction(state: State, parts: Parts, loss: Loss) -> None:
@@ -31,7 +27,7 @@ def answer_misprediction(state: State, parts: Parts, loss: Loss) -> None:
             if not parts.explorer.is_young(state.data):
                 state.note("estimated the model again", reason)
             start_epoch(state, parts, estimate, loss)
-            if state.improver.risk > 1 and parts.explorer.is_rough(state.improver.risk, state.data):
+            if _may_be_unstable(state, parts):
                 _stop_feedback(state, parts)
                 _fall_back(state, parts, "the model's errors grew, and the new one is too rough to rely on")
             return
@@ -45,10 +41,10 @@ def pause_feedback(state: State, parts: Parts, reason: str = "the signals grew f
     if not parts.guard.enabled:
         raise DivergenceError(f"The run diverged at step {state.time:,}: its signals overflowed. Turn the guard on.")
     _stop_feedback(state, parts)
-    _probe(state, parts, Phase.PAUSED, PAUSE_STEPS)
-    state.note(f"paused the feedback for {PAUSE_STEPS} steps", reason)
+    _probe(state, parts, Phase.PAUSED, LONGEST_GAP)
+    state.note(f"paused the feedback for {LONGEST_GAP} steps", reason)
     # The innovations may be ordinary, since a slightly wrong model is enough to make a loop unstable.
-    parts.guard.note_surprise(state.guard, state.time - PAUSE_STEPS, state.time + PAUSE_STEPS, leeway=1.0)
+    parts.guard.note_surprise(state.guard, state.time - LONGEST_GAP, state.time + LONGEST_GAP, leeway=MARGIN - 1)
 
 
 def end_pause(state: State, parts: Parts, loss: Loss) -> None:
@@ -76,7 +72,8 @@ def end_probing(state: State, parts: Parts, loss: Loss) -> None:
     doubted = state.guard.surprise and not guard.trusts(state.guard, state.estimate.model, state.data)
     if state.phase is Phase.CHECKING and not doubted:
         state.note("kept the model", "the plant answers its input as before, so a load or the noise has changed")
-        guard.confirm(state.guard, state.time)
+        if not state.improver.detuned:  # so short a check cannot vouch for a rough model
+            guard.confirm(state.guard, state.time)
         if state.next_estimate is None or state.next_estimate > state.time:
             restart_steps(state, parts, loss)
             control(state, parts)
@@ -96,23 +93,25 @@ def end_probing(state: State, parts: Parts, loss: Loss) -> None:
         state.audit.count_setback(state.time)
 
 
-def _is_unproven(state: State, parts: Parts) -> bool:
-    """Whether the open surprise is most likely the model's own doing.
+def _may_be_unstable(state: State, parts: Parts) -> bool:
+    """Whether the law in use relies on a rough model, whose error closes a loop with an expected gain over 1."""
+    return state.improver.risk > 1 and rests_on_rough_model(state.improver, state, parts)
 
-    It is if control has not yet lasted as long as a check, or if a young learner's previous model would not have
-    been so surprised.
+
+def _is_unproven(state: State, parts: Parts) -> bool:
+    """Whether a surprise is most likely the model's own doing, as it is until control has lasted as long as a check.
+
+    A stabiliser keeps the input going during a pause, and so a wrong model's errors too. A pause then cannot clear a
+    new model, and each must last that long itself.
     """
-    assert state.estimate
-    data, epochs = state.data, state.current_epochs
-    if not epochs or state.time - epochs[0].start < _check_steps(state, parts):
+    epochs = state.current_epochs
+    if _may_be_unstable(state, parts) or not epochs:
         return True
-    if len(epochs) == 1 or not parts.explorer.is_young(data):
-        return False
-    return parts.guard.is_explained_by(state.guard, replace(state.estimate.model, system=epochs[-2].model), data)
+    return state.time - epochs[-1 if parts.stabiliser.given else 0].start < _check_steps(state, parts)
 
 
 def _check_steps(state: State, parts: Parts) -> int:
-    return 2 * parts.explorer.usual_rows(state.data)
+    return MARGIN * parts.explorer.usual_rows(state.data)
 
 
 def _check_model(state: State, parts: Parts, onset: int, reason: str, loss: Loss) -> None:

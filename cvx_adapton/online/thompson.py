@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Unpack
 
-import numpy as np
-
 from .._checks import positive
 from .._errors import InputError
 from .certainty import CertaintyEquivalent
@@ -13,11 +11,10 @@ from .estimate.data import Data
 from .estimate.estimators import ClosedLoopFit
 from .estimate.model import Estimate
 from .settings import ModelOptions, spelt_out
+from .streams import Stream
 
 # If even a quarter of the posterior is usable, so many draws all miss it only once in 300 estimates.
 MOST_DRAWS = 20
-# Keeps the draws apart from the learner's other random numbers.
-RANDOM_STREAM = 5
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class SampledFit:
 
     def __call__(self, data: Data, previous: Estimate | None, seed: int) -> Estimate:
         fit = self.base.fit(data, previous)
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(RANDOM_STREAM, data.time)))
+        rng = Stream.THOMPSON.generator(seed, data.time)
         for _ in range(MOST_DRAWS):
             standard_errors = self.width * rng.standard_normal((data.outputs, len(fit.regression.factor)))
             system = self.base.realise(fit.regression.perturbed(standard_errors), len(fit.model.A))

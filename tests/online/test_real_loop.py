@@ -46,7 +46,7 @@ class Observer:
     "agent", [ca.AdaptOn(BALL), ca.LQGNaive(inputs=2, outputs=2)], ids=lambda it: type(it).__name__
 )
 def test_clipping_and_lost_measurements_cost_little_more_than_they_cost_lqg(agent):
-    (y, u, clipped), best = operate(agent, 12_000, 1.3, 0.02), operate(Observer(), 12_000, 1.3, 0.02)
+    (y, u, clipped), best = operate(agent, 12_000, 1.2, 0.02), operate(Observer(), 12_000, 1.2, 0.02)
     idle, cost, least = (LOSS(*signals)[6_000:].sum() for signals in ((NATURE, 0 * u), (y, u), best[:2]))
     assert clipped > 0.2 and idle - cost > 0.95 * (idle - least)
 

@@ -152,3 +152,12 @@ def test_an_unstable_plant_with_a_further_slow_mode_is_learned():
     stabiliser = detuned_stabiliser(plant, 1.0, 1.0)
     agent = ca.AdaptOn(ca.lqg_ball(plant, LOSS, stabiliser=stabiliser), step="newton", stabiliser=stabiliser)
     assert gap_closed(plant, ca.simulate(plant, agent, LOSS, 60_000)) > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::cvx_adapton.AdaptOnWarning")
+@pytest.mark.parametrize("seed", [141, 198, 301, 327, 329])  # on these, a new model makes the loop unstable at once
+def test_a_new_models_errors_are_no_disturbance_though_they_outlast_a_pause(seed):
+    stabiliser = detuned_stabiliser(AWKWARD, LOSS.Q, LOSS.R)
+    learner = ca.AdaptOn(ca.lqg_ball(AWKWARD, LOSS, stabiliser=stabiliser), stabiliser=stabiliser)
+    ours, alone = (ca.simulate(AWKWARD, it, LOSS, 2_500, seed=seed).cost.sum() for it in (learner, stabiliser))
+    assert ours < 4 * alone

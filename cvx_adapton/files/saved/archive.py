@@ -20,9 +20,11 @@ from ..atomic import replacing
 from ..matrices import read_npz
 from ..text import PathLike, read_bytes
 from .format_1 import from_format_1
+from .format_3 import from_format_3
 from .items import SAVED_TYPES, Code, fields_of, item_from
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+_MIGRATIONS = {1: from_format_1, 3: from_format_3}  # format 2 is read where a learner is restored
 _MOST_BYTES = _limits.RUN_BYTES + 2**30  # the longest run, and room for its learner
 
 
@@ -104,7 +106,8 @@ def load(path: PathLike, *, policy_set: PolicySet | None = None, loss: Loss | No
             raise InputError(
                 f"{path} has format version {tree['format_version']}, from a later release. Upgrade cvx-adapton."
             )
-        item = item_from(from_format_1(tree["item"]) if tree["format_version"] == 1 else tree["item"], code)
+        migrate = _MIGRATIONS.get(tree["format_version"])
+        item = item_from(migrate(tree["item"]) if migrate else tree["item"], code)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:

@@ -46,7 +46,7 @@ def restore_format_2(learner: Learner, saved: Fields) -> None:
     explorer, warm_up = state.explorer, saved["warm_up"]
     ramping = bool(warm_up["rungs_left"])
     explorer.seed, explorer.warmup = saved["seed"], warm_up["length"]
-    explorer.probing = ProbingSize(np.zeros(learner.inputs), ramping, state.time if ramping else 0, np.inf)
+    explorer.probing = ProbingSize(np.zeros(learner.inputs), ramping, state.time if ramping else 0)
     explorer.dither = DitherShape(explorer.dither.root, float(saved["dither"]["pole"]))
     fill(explorer.probing.scale, warm_up["scale"])
     fill(explorer.dither.root, saved["dither"]["root"])

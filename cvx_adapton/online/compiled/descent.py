@@ -12,6 +12,9 @@ from ...convex.kernels import Factors, clip_to_ball, decompose, factors_for, tai
 from ...convex.sets.geometry import Geometry
 from ...systems.kernels import dot
 
+# A step of 1 / curvature is the longest that cannot overshoot. A batch that is free to end does so at this share of it.
+FULL_BATCH = 0.5
+
 
 class StepRule(NamedTuple):
     """The constants of one epoch's steps. The defaults stand still."""
@@ -104,8 +107,7 @@ def add_gradient(descent: Descent, t: int, jacobian: Array, first: int, tap_size
             batch[1] += descent.curvature_weights[k] * dot(jacobian[k], first, jacobian[k], first, tap_size)
     size = rule.rate / (t + rule.offset)
     unfinished = batch[0] < max(rule.least_batch, math.floor(rule.batch_share * (t - rule.origin)))
-    # A step of 1 / curvature is the longest that cannot overshoot. A batch that is free to end does so at half of it.
-    if unfinished and (rule.held or 2 * size * batch[1] < 1):
+    if unfinished and (rule.held or size * batch[1] < FULL_BATCH):
         return False
     _move_iterate(descent, min(size, rule.longest_step / batch[0], 1 / batch[1]))
     return True

@@ -17,13 +17,14 @@ from .filters import Filters, advance, output
 # A reading is wild if its normalised innovation is this many times the recent ones: 20 standard deviations. A smaller
 # error does little harm, and may be a real kick that the controller should answer at once.
 WILD = 400.0
-# Gaussian noise seldom gives a larger normalised innovation. The CUSUM counts no more, so that heavy tails raise no
-# alarm, and a larger one excuses large signals in proportion.
+# The square of a Gaussian signal is seldom more than this many times its mean. The CUSUM counts no larger normalised
+# innovation, so that heavy tails raise no alarm. Signals are growing if one step costs so many times the usual.
 ORDINARY = 12.0
-# Signals are growing if one step costs this many times what the learner is used to.
-GROWTH = 12.0
-# More lost readings in a row than this are an outage. Predictions can stand in for a few, but then they drift.
+# The most steps in a row that a plant is left without feedback before the learner changes course. Predictions can stand
+# in for so many lost readings, and a pause so long shows whether the feedback made the signals grow.
 LONGEST_GAP = 8
+# A cause shows in a predictor's errors within this many steps.
+ERROR_LAGS = 4
 # A predictor forgets a jump in about this many steps, and so do the averages here.
 SETTLING_STEPS = 16
 
@@ -80,7 +81,7 @@ def screen(watch: Watch, y: Array, lost: bool) -> None:
         track["innovation"] = innovation
         track["lost"] = 0
         track["level"] += (max(1.0, innovation) - track["level"]) * (1 / SETTLING_STEPS)
-        track["ceiling"] = max(track["ceiling"], GROWTH * watch.usual_cost * max(1.0, jump * (1 / ORDINARY)))
+        track["ceiling"] = max(track["ceiling"], ORDINARY * watch.usual_cost * max(1.0, jump * (1 / ORDINARY)))
 
 
 @subroutine
@@ -112,6 +113,6 @@ def is_growing(watch: Watch, signals: Array, added: Array) -> bool:
         own = 0.0 if k < m else signals[k] - added[k - m]  # the stabiliser's input, which falling back would play
         cost += watch.cost_weights[k] * max(signals[k] ** 2, own**2)
     growing = not (cost <= track["ceiling"] if watch.guarded else cost < np.inf)
-    if GROWTH * cost < track["ceiling"]:
-        track["ceiling"] = max(GROWTH * watch.usual_cost, track["ceiling"] * (1 - 1 / SETTLING_STEPS))
+    if ORDINARY * cost < track["ceiling"]:
+        track["ceiling"] = max(ORDINARY * watch.usual_cost, track["ceiling"] * (1 - 1 / SETTLING_STEPS))
     return growing

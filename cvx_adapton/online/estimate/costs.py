@@ -14,17 +14,14 @@ from ...sysid.realisation import Innovations
 from ...sysid.regression import Regression
 from ...systems.lqg import LQG, solve_lqg
 from ...systems.markov import impulse_response, square_root, stationary_covariance
+from ..judgement import LEAST_EFFECT
 from ..stabiliser import Stabiliser
 from .data import Data
 from .model import Estimate, Model, filtered
 
-# A reference may yet take steps that it has not taken so far. They are expected to last about this long, and to have
-# this share of the power of its largest value.
-SETPOINT_STEPS, SETPOINT_SHARE = 100, 0.1
-
 
 class PredictedCosts:
-    """For policies of ``length`` taps.
+    """For policies of ``length`` taps, and the losses' mean weight on ``(y, u)`` unless another is given.
 
     The error in the regression's coefficients, times the signals ``(y, u)``, acts as one more innovation. That gives
     both what the error is expected to cost, and how near it may come to making the loop unstable.
@@ -36,8 +33,11 @@ class PredictedCosts:
         shown, such as large inputs whose effects cancel in the model but may not in the plant.
     """
 
-    def __init__(self, estimate: Estimate, data: Data, stabiliser: Stabiliser, length: int) -> None:
-        model, regression, self._weight = estimate.model, estimate.regression, data.weight
+    def __init__(
+        self, estimate: Estimate, data: Data, stabiliser: Stabiliser, length: int, weight: Array | None = None
+    ) -> None:
+        model, regression = estimate.model, estimate.regression
+        self._weight = data.weight if weight is None else weight
         spare = 2 * regression.moments.lags if regression else 0
         spectra_of = partial(
             Spectra, model.markov, length=length, spare=spare, to_signals=stabiliser.forward, reference=_reference(data)
@@ -47,10 +47,10 @@ class PredictedCosts:
         # Jumps are kept out of the error. No row of the regression spans one, so its variance there means nothing.
         jumps = (data.resets + bool(regression)) / data.time
         self.cost = cost = spectra_of(_with_jumps(model, jumps, data.first_outputs)).cost(self._weight)
-        self._variance = self._error_variance(regression) if regression else 0 * self._weight
+        self._variance = np.zeros_like(self._weight)
         if regression:
-            innovation_cost = _power(self._signals(free_minimiser(cost)), self._weight)
-            error = self._spectra.cost(innovation_cost[:, None, None] * self._variance, tracking=False)
+            self._variance = self._error_variance(regression)
+            error = self._spectra.cost(self._error_weights(free_minimiser(cost)), tracking=False)
             self.cost = Quadratic(
                 cost.constant + error.constant, cost.linear + error.linear, cost.hessian + error.hessian
             )
@@ -63,6 +63,10 @@ class PredictedCosts:
         by_offset = np.zeros((spectra.size, c, c))
         np.add.at(by_offset, lags - lags[:, None], inverse.reshape(len(lags), c, len(lags), c).swapaxes(1, 2))
         return spectra.forward(by_offset) / np.outer(moments.scale, moments.scale)
+
+    def _error_weights(self, policy: Array) -> Array:
+        """At each frequency, the form in ``(y, u)`` that gives what the further innovation costs under a policy."""
+        return _power(self._signals(policy), self._weight)[:, None, None] * self._variance
 
     def _signals(self, policy: Array) -> Array:
         """From the plant's own noise to ``(y, u)``."""
@@ -77,6 +81,17 @@ class PredictedCosts:
         whole = self._signals(policy)
         own = whole - self._spectra.idle[..., : self._noises]
         return float(np.minimum(_power(whole, self._variance), _power(own, self._variance)).max())
+
+    def safe_share(self, policy: Array, most_risk: float) -> float:
+        """The largest α for which the risk of α times the policy is at most this. It gives 2α - α² of the saving."""
+        share = 1.0
+        while self.risk(share * policy) > most_risk:
+            share *= np.sqrt(1 - LEAST_EFFECT)
+        return float(share)
+
+    def weight_with_error(self, policy: Array) -> Array:
+        """The loss's weight on ``(y, u)``, plus what the model's error would make white signals cost."""
+        return self._weight + self._spectra.backward(self._error_weights(policy))[0]
 
     def fallback_cost(self, policy: Array) -> float:
         """What the stabiliser's own part of u, which v may all but cancel, would cost per step if it were played."""
@@ -118,14 +133,15 @@ def _with_jumps(model: Model, rate: float, starts: Array) -> Array:
 
 
 def _reference(data: Data) -> Array | None:
-    """An impulse response with the reference's spectrum: its recent course, and steps that it may yet take."""
+    """An impulse response with the reference's spectrum: its recent course, and a step that it may yet take.
+
+    That step is as large as the reference has been, and lasts as long as that course.
+    """
     course = data.recent.reference
     if not course.size:
         return None
-    fading = np.exp(-np.arange(data.kept) / SETPOINT_STEPS)
-    steps = np.sqrt(SETPOINT_SHARE) / np.linalg.norm(fading) * fading[:, None, None] * np.diag(data.largest_reference)
-    seen = np.pad(course / np.sqrt(len(course)), ((0, len(fading) - len(course)), (0, 0)))
-    return np.concatenate([seen[..., None], steps], axis=2)
+    step = np.broadcast_to(np.diag(data.largest_reference), (*course.shape, course.shape[1]))
+    return np.concatenate([course[..., None], step], axis=2) / np.sqrt(len(course))
 
 
 def recent_costs(

@@ -9,6 +9,7 @@ from ...sysid.realisation import Innovations, SysId, measured_state
 from ...sysid.regression import ROWS_PER_UNKNOWN, Regression, regress
 from ...sysid.streaming.fit import Fit, fit_sums, lags_to_keep
 from ...sysid.streaming.sums import REGRESSION_LAGS
+from ..judgement import MARGIN
 from ..settings import Settings
 from ..stabiliser import Stabiliser
 from .data import Data
@@ -101,10 +102,10 @@ class OpenLoopFit:
 
     def __call__(self, data: Data, previous: Estimate | None, seed: int) -> Estimate:
         estimate, rows, reach = self.base(data, previous, seed), data.sums.usable_rows, data.sums.products().reach
-        affordable = min(OPEN_LOOP_LAGS, reach, rows // (2 * ROWS_PER_UNKNOWN * data.inputs))
+        affordable = min(OPEN_LOOP_LAGS, reach, rows // (MARGIN * ROWS_PER_UNKNOWN * data.inputs))
         length = self.base.settings.markov_length or max(1, min(len(estimate.model.markov) - 1, affordable))
         if rows <= length * (data.inputs + 1):
             raise InputError(f"The warm-up of {rows} steps is too short for markov_length. Give a longer one.")
-        backward = self._backward[: max(1, min((rows - length) // 2, reach - length + 1))]
+        backward = self._backward[: max(1, min((rows - length) // MARGIN, reach - length + 1))]
         moments = data.sums.moments(length + len(backward) - 1).filtered(backward)
         return replace(estimate, model=replace(estimate.model, markov=markov_least_squares(moments)))

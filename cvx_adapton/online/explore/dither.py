@@ -5,29 +5,28 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.optimize import minimize_scalar
 
 from ..._checks import Array
 from ..._errors import AdaptOnError
 from ...sysid.streaming.fit import input_information
 from ...systems.exploration import Exploration, exploration, inverse_where_known
 from ...systems.markov import square_root
+from ..compiled.watch import SETTLING_STEPS
 from ..estimate.data import Data
 from ..estimate.model import Model
+from ..judgement import FAR, MARGIN
 from ..settings import USUAL_DECAY
 from ..stabiliser import Stabiliser
 from .warmup import PROBING_COST, PROBING_GROWTH
 
-# The correlations from one step to the next that dither may have. Each keeps some power at every frequency.
-POLES = (0.0, 0.3, 0.5, 0.75, 0.9, 0.95)
-# Knowledge is valued over this many times the steps up to the next estimate, because a model from few rows misjudges
-# its own error. Beyond so many steps it does not, and the steps up to the next estimate are the horizon.
-FORESIGHT, FARTHEST = 50, 400_000
+# A model from fewer steps than this misjudges its own error, so until then knowledge is valued over a horizon far
+# beyond the next estimate.
+LONG_RECORD = 400_000
 # Dither costs at most this over √t times what is at stake: in all, 2.5% of no control over 100,000 steps.
 BUDGET = 4.0
 # The total cost is flat near its least, so this many steps of the search are near enough.
 DESIGN_STEPS = 6
-# One step of that search changes the dither's variance by at most this factor.
-LARGEST_CHANGE = 100.0
 
 
 class DitherShape(NamedTuple):
@@ -88,9 +87,9 @@ class SizedDither:
         unit = np.linalg.cholesky(theory.price)  # to units in which dither of covariance I costs 1 on each input
         to_units = np.kron(np.eye(len(theory.stake)), unit.T)
         known = to_units @ input_information(data.sums, model.system) @ to_units.T
-        pole, age = min(POLES, key=theory.size), data.time - data.start
+        pole, age = _best_pole(theory), data.time - data.start
         fading = 2 * (np.sqrt(until) - np.sqrt(data.time))  # the sum of 1 / √t over the epoch
-        horizon = max(until - data.start, min(FORESIGHT * (until - data.start), FARTHEST))
+        horizon = max(until - data.start, min(FAR * (until - data.start), LONG_RECORD))
         total = _best_total(known, theory.gramian(pole), horizon * theory.stake, theory.size(pole) * fading)
 
         idle = model.idle_cost(self.stabiliser, data.weight)
@@ -114,6 +113,11 @@ def _theory(model: Model, data: Data) -> Exploration | None:
     return found if np.isfinite(found.stake).all() and model.predicts else None
 
 
+def _best_pole(theory: Exploration) -> float:
+    """Dither that is correlated for no longer than a predictor remembers keeps some power at every frequency."""
+    return float(minimize_scalar(theory.size, bounds=(0.0, 1 - 1 / SETTLING_STEPS)).x)
+
+
 def _best_total(known: Array, gramian: Array, stake: Array, guess: float) -> Array:
     """The X that minimises ``tr X + tr((stake ⊗ I) (known + gramian ⊗ X)⁻¹)``, by multiplicative steps."""
     n, p = len(stake), len(known) // len(stake)
@@ -126,11 +130,9 @@ def _best_total(known: Array, gramian: Array, stake: Array, guess: float) -> Arr
         return np.linalg.eigh(np.einsum("aibj,ab->ij", saved, gramian))
 
     total = guess * np.eye(p)
-    if not returns(total / LARGEST_CHANGE**2)[0][-1] > 1:  # even a trace of dither would not pay
-        return 0 * total
     for _ in range(DESIGN_STEPS):
         values, directions = returns(total)
-        change = np.clip(np.sqrt(np.maximum(values, 0.0)), 1 / LARGEST_CHANGE, LARGEST_CHANGE)
-        step = directions * np.sqrt(change) @ directions.T
+        step = directions * np.sqrt(np.sqrt(np.maximum(values, 0.0))) @ directions.T
         total = step @ total @ step
-    return total
+    # At the minimum a unit of dither saves what it costs. If it still saves clearly less, the minimum is at zero.
+    return total * (MARGIN * values[-1] > 1)

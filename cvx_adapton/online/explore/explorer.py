@@ -3,6 +3,7 @@
 import sys
 import zlib
 from dataclasses import dataclass, field, replace
+from enum import IntFlag, auto
 
 import numpy as np
 from scipy.signal import lfilter
@@ -11,13 +12,18 @@ from ..._checks import Array
 from ..compiled.step import BLOCK, Excitation
 from ..estimate.data import Data
 from ..estimate.model import Model
+from ..judgement import MARGIN
+from ..settings import USUAL_DECAY
+from ..streams import Stream
 from .dither import Dither, DitherShape
 from .warmup import ProbingSize, Warmup
 
-# An actuator is at its limit if it was asked for this many times what it gave. Rounding never does that.
-SATURATED = 1.5
-# The sides of an actuator's range, as bits.
-UPPER, LOWER = 1, 2
+
+class Side(IntFlag):
+    """Of an actuator's range."""
+
+    UPPER = auto()
+    LOWER = auto()
 
 
 @dataclass(eq=False)
@@ -78,8 +84,8 @@ class Explorer:
     def is_young(self, data: Data) -> bool:
         return self.warmup.is_young(data)
 
-    def is_rough(self, risk: float, data: Data) -> bool:
-        return self.warmup.is_rough(risk, data)
+    def most_risk(self, data: Data) -> float:
+        return self.warmup.most_risk(data)
 
     def prepare_probing(self, state: ExplorerState, data: Data) -> None:
         """If no warm-up has sized the probing, it is as large as the inputs have been."""
@@ -87,11 +93,18 @@ class Explorer:
             scale = self.warmup.settings.excitation or data.sums.scale[data.outputs :]
             state.probing = ProbingSize(np.full(data.inputs, scale, float))
 
-    def plan_dither(self, state: ExplorerState, model: Model, data: Data, until: int | None) -> float:
-        """Choose the dither up to the next estimate, and return its largest standard deviation now."""
-        if self.is_young(data):  # its probing is still fresh, and a short run would never earn dither back
-            until = None
-        root, pole = self.dither.shape(model, data, until, state.probing.scale)
+    def plan_dither(self, state: ExplorerState, model: Model, data: Data, until: int | None, detuned: bool) -> float:
+        """Choose the dither up to the next estimate, and return its largest standard deviation now.
+
+        While the model is so rough that the policy is ``detuned``, it cannot size dither either. The warm-up's
+        probing then goes on, and fades.
+        """
+        if detuned:
+            faded = min(1.0, self.usual_rows(data) / (data.time - data.start)) ** USUAL_DECAY * state.probing.scale
+            root, pole = np.diag(faded) * data.time**USUAL_DECAY, 0.0
+        else:
+            # A young learner's probing is still fresh, and a short run would never earn dither back.
+            root, pole = self.dither.shape(model, data, None if self.is_young(data) else until, state.probing.scale)
         now = np.linalg.norm(root, axis=1) * data.time**-self.warmup.settings.dither_decay
         allowed = np.minimum(1.0, self._actuator_scale(state) / np.where(now > 0, now, 1.0))
         if not self.dither.corrected:  # the user gave its size
@@ -103,15 +116,16 @@ class Explorer:
         """Learn the actuators' limits. A limit on one side only does not count, since the other side leaves room."""
         largest = np.maximum(state.largest_applied, np.abs(applied))
         known = np.where(largest > state.largest_applied, 0, state.saturated).astype(int)
-        refused = (np.abs(chosen) > SATURATED * largest) & (largest > 0)
-        state.saturated, state.largest_applied = known | refused * np.where(chosen > 0, UPPER, LOWER), largest
+        refused = (np.abs(chosen) > MARGIN * largest) & (largest > 0)  # rounding never does that
+        state.saturated = known | refused * np.where(chosen > 0, Side.UPPER.value, Side.LOWER.value)
+        state.largest_applied = largest
         if refused.any():
             state.probing = replace(state.probing, scale=np.minimum(state.probing.scale, self._largest_scale(state)))
 
     def draw(self, state: ExplorerState, time: int, probing: bool, feedback: bool) -> None:
         """Fill in the noise of the block that holds this step. The draws depend only on the seed and the time."""
         (noise, limit, _), (root, pole), block = state.excitation, state.dither, time // BLOCK
-        wanted = [block, probing, feedback, *state.probing.scale.tolist()]
+        wanted = [block, probing, feedback, state.probing.ramping, *state.probing.scale.tolist()]
         if wanted == state.drawn:
             return
         corrected = (probing or self.dither.corrected) if feedback else self.warmup.through_stabiliser
@@ -119,11 +133,14 @@ class Explorer:
         if not (state.probing.scale if probing else root).any():
             noise[:] = 0.0
             return
-        np.random.default_rng(np.random.SeedSequence(state.seed, spawn_key=(1, block))).standard_normal(out=noise)
+        Stream.EXCITATION.generator(state.seed, block).standard_normal(out=noise)
         if probing:
-            # Feedback steers the effect of probing away, so that twice as much costs about the same.
-            doubled = feedback and self.warmup.settings.excitation is None
-            noise *= np.minimum(2 * state.probing.scale, self._largest_scale(state)) if doubled else state.probing.scale
+            if state.probing.ramping:  # a small draw would hide the response, and a large one would overshoot
+                np.sign(noise, out=noise)
+            scale = state.probing.scale
+            if feedback and self.warmup.settings.excitation is None:  # it steers the effect away, so more costs no more
+                scale = np.minimum(MARGIN * scale, self._largest_scale(state))
+            noise *= scale
         else:
             if pole:
                 noise[1:] *= np.sqrt(1 - pole**2)
@@ -133,11 +150,12 @@ class Explorer:
         np.clip(noise, -limit, limit, out=noise)
 
     def _largest_scale(self, state: ExplorerState) -> Array:
-        """Half of the user's limit, so that few draws are clipped. A size that the user gave stands."""
+        """Well within the user's limit, so that few draws are clipped. A size that the user gave stands."""
         if self.warmup.settings.excitation is not None:
             return np.full(len(state.saturated), np.inf)
-        return np.minimum(state.excitation.limit / 2, self._actuator_scale(state))
+        return np.minimum(state.excitation.limit / MARGIN, self._actuator_scale(state))
 
     def _actuator_scale(self, state: ExplorerState) -> Array:
-        """Noise may use half of an actuator's range, and leaves the other half to the feedback."""
-        return np.where(state.saturated == UPPER + LOWER, state.largest_applied / 2 / 2, np.inf)
+        """Noise stays well within its part of an actuator's range, and leaves the rest to the feedback."""
+        part = state.largest_applied / MARGIN
+        return np.where(state.saturated == Side.UPPER | Side.LOWER, part / MARGIN, np.inf)

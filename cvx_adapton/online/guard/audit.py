@@ -10,30 +10,29 @@ from ...convex.losses import Loss
 from ..estimate.costs import mean_cost, recent_costs
 from ..estimate.data import Data
 from ..estimate.model import Model
-from ..stabiliser import Stabiliser
+from ..judgement import LEAST_EFFECT
+from ..stabiliser import MOST_MARKOV, Stabiliser
 
-# A stretch of control is long if it has this many steps: its mean cost is then known to within a few per cent.
-LONG = 2000
-# A learner warns if it pays this many times what no control would have cost, over a long stretch.
-WORSE = 1.2
-# It also warns after so many setbacks with no long stretch of control in between.
+# A learner warns after so many setbacks in a row. One or two are usual while a plant is new to it.
 MOST_SETBACKS = 3
 
 
 @dataclass(eq=False)
 class Audit:
+    """It judges stretches that are as long as any model's memory, ``MOST_MARKOV`` steps."""
+
     setbacks: int = 0
-    """The times in a row that the feedback had to stop, or the data had to be forgotten."""
+    """The times that the feedback had to stop, or the data had to be forgotten, with no such stretch between."""
     last_setback: int = 0
     due: int | None = None
     """When the cost is next compared with that of no control."""
 
     def begin(self, time: int) -> None:
         """The warm-up is over. Its own cost is no reason to warn."""
-        self.due = time + LONG
+        self.due = time + MOST_MARKOV
 
     def count_setback(self, time: int) -> None:
-        self.setbacks = 1 + (self.setbacks if time - self.last_setback < LONG else 0)
+        self.setbacks = 1 + (self.setbacks if time - self.last_setback < MOST_MARKOV else 0)
         self.last_setback = time
         if self.setbacks == MOST_SETBACKS:
             _warn(
@@ -46,9 +45,9 @@ class Audit:
         if self.due is None or data.time < self.due:
             return
         self.due, nothing = 2 * data.time, np.zeros((1, data.inputs, data.outputs + len(data.largest_reference)))
-        paid = mean_cost(data.recent.signals, data, loss, LONG)
-        (idle,) = recent_costs(model, data, stabiliser, loss, [nothing], LONG)
-        if paid > WORSE * idle > 0:
+        paid = mean_cost(data.recent.signals, data, loss, MOST_MARKOV)
+        (idle,) = recent_costs(model, data, stabiliser, loss, [nothing], MOST_MARKOV)
+        if paid > (1 + LEAST_EFFECT) * idle > 0:
             self.due, baseline = None, "the stabiliser alone" if stabiliser.given else "no control"
             _warn(
                 f"The steps before step {data.time:,} cost {paid / idle:.3g} times as much as {baseline} would have, "

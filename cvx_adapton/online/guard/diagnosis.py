@@ -8,14 +8,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..._checks import Array
-from ..compiled.watch import ORDINARY, SETTLING_STEPS
-
-# The steps over which the probing's effect on the innovations is sought. A predictor forgets within a few.
-LAGS = 4
-# The chance that a right model is taken for a wrong one. That only costs a fresh start, and the converse costs more.
-FALSE_CHANGE = 0.01
-# Probing must also raise the innovations' variance by about this share. Less is the error that any model has.
-LEAST_EFFECT = 0.2
+from ..compiled.watch import ERROR_LAGS, ORDINARY, SETTLING_STEPS
+from ..judgement import FALSE_ALARM, LEAST_EFFECT, MARGIN
 
 
 def began_suddenly(innovations: Array) -> bool:
@@ -25,7 +19,7 @@ def began_suddenly(innovations: Array) -> bool:
     """
     first = int(np.argmax(innovations > ORDINARY))
     before = innovations[max(0, first - SETTLING_STEPS) : first]
-    return bool(first and innovations[first : first + LAGS].mean() > ORDINARY / 2 * max(1.0, before.mean()))
+    return bool(first and innovations[first : first + ERROR_LAGS].mean() > ORDINARY / MARGIN * max(1.0, before.mean()))
 
 
 def follows_probing(errors: Array, probing: Array) -> bool:
@@ -34,16 +28,17 @@ def follows_probing(errors: Array, probing: Array) -> bool:
     If the model's response to the input is right they cannot, whatever the disturbance. The errors' own past is
     allowed for, so that a load does not drown the effect.
     """
-    rows, m = len(errors) - LAGS, errors.shape[1]
+    rows, m = len(errors) - ERROR_LAGS, errors.shape[1]
     own, probed = (
-        np.hstack([it[LAGS - lag : len(it) - lag] for lag in range(1, LAGS + 1)]) for it in (errors, probing)
+        np.hstack([it[ERROR_LAGS - lag : len(it) - lag] for lag in range(1, ERROR_LAGS + 1)])
+        for it in (errors, probing)
     )
     spare = rows - own.shape[1] - probed.shape[1] - m
     if spare <= 0 or not probing.any():
         return False
-    without, including = (_log_residual(errors[LAGS:], given) for given in (own, np.hstack([own, probed])))
+    without, including = (_log_residual(errors[ERROR_LAGS:], given) for given in (own, np.hstack([own, probed])))
     statistic = (spare + (probed.shape[1] + m) / 2) * (without - including)  # with Bartlett's correction
-    return bool(chdtrc(m * probed.shape[1], statistic) < FALSE_CHANGE and without - including > m * LEAST_EFFECT)
+    return bool(chdtrc(m * probed.shape[1], statistic) < FALSE_ALARM and without - including > m * LEAST_EFFECT)
 
 
 def _log_residual(errors: Array, regressors: Array) -> float:

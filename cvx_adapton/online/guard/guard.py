@@ -9,16 +9,17 @@ from ..._checks import Array
 from ...systems.loop import System
 from ...systems.markov import square_root
 from ..compiled.filters import new_filters, state_of, system_of
-from ..compiled.watch import GROWTH, ORDINARY, SETTLING_STEPS, TRACK, Watch
+from ..compiled.watch import ERROR_LAGS, LONGEST_GAP, ORDINARY, SETTLING_STEPS, TRACK, Watch
 from ..estimate.data import Data
 from ..estimate.model import Model, Regime, convolve
-from ..explore.warmup import PATIENCE
+from ..judgement import FAR, MARGIN
 from ..stabiliser import Stabiliser
-from .diagnosis import LAGS, began_suddenly, follows_probing
+from .diagnosis import began_suddenly, follows_probing
 
-# The CUSUM lets the normalised innovations exceed 1 by this much, and by this over the root of the model's rows.
-SLACK, MODEL_SLACK = 0.1, 6.0
-# Its threshold is such that a false alarm needs a run of bad luck whose chance is e to minus this.
+# The CUSUM lets the normalised innovations exceed 1 by this much, and by what their estimated covariance may be off.
+SLACK = 0.1
+# A false alarm needs a run of bad luck whose chance is e to minus this. For a slack d, the chance of ever passing a
+# threshold falls by a factor e in about 2 + 1/d of it.
 EVIDENCE = 12.0
 # Errors below this share of an output's power do not count. No real plant is linear to better than that.
 NEGLIGIBLE_ERROR = 1e-4
@@ -81,7 +82,8 @@ class Guard:
         if state.steady_since > data.start or not model.predicts:  # the model's own covariance is out of date
             errors = data.innovations(predictor, state.steady_since)[0]
             covariance, rows = (errors.T @ errors + m * covariance) / (len(errors) + m), len(errors) + m
-        slack = SLACK + MODEL_SLACK / np.sqrt(rows)
+        # A variance from so many rows has a relative error of √(2 / rows), and the EVIDENCE is half a squared score.
+        slack = SLACK + np.sqrt(2 / rows) * np.sqrt(2 * EVIDENCE)
         filters, weights = new_filters(predictor), np.diag(data.weight).copy()
         state_of(filters)[:] = data.state_of(predictor)
         if watch.track["cusum"][0] > watch.threshold:  # the alarm has been answered
@@ -107,12 +109,14 @@ class Guard:
     def end_probing(self, state: GuardState, data: Data, expected: float) -> None:
         """Control begins, at an ``expected`` cost per step as the compiled watch counts it.
 
-        The ceiling starts far above what probing has cost, and sinks to twice that if control is much cheaper. The
-        first half of the probing is left out, in which a blow-up may have been dying away.
+        The ceiling starts far above what probing has cost, and sinks towards it if control is much cheaper. A model
+        that expects more than probing cost is not believed. The first half of the probing is left out, in which a
+        blow-up may have been dying away.
         """
         probing = self._mean_cost(data, 1 + (data.time - state.probing_since) // 2)
-        state.watch = state.watch._replace(usual_cost=max(2 * probing / GROWTH, HEADROOM * expected) or np.inf)
-        state.watch.track["ceiling"] = GROWTH * max(probing, state.watch.usual_cost)
+        usual = max(MARGIN * probing / ORDINARY, HEADROOM * min(expected, probing))
+        state.watch = state.watch._replace(usual_cost=usual or np.inf)
+        state.watch.track["ceiling"] = ORDINARY * max(probing, state.watch.usual_cost)
 
     def end_epoch(self, state: GuardState, data: Data, start: int) -> None:
         """An epoch has run its full length. Noise alone must not reach the ceiling in the longer ones to come."""
@@ -120,10 +124,10 @@ class Guard:
 
     def keep_ceiling(self, state: GuardState) -> None:
         """A disturbance may last, so the signals that it excuses now stay excused."""
-        _raise_usual_cost(state, state.watch.track["ceiling"][0] / GROWTH)
+        _raise_usual_cost(state, state.watch.track["ceiling"][0] / ORDINARY)
 
     def allow_for_disturbance(self, state: GuardState, data: Data) -> None:
-        _raise_usual_cost(state, self._mean_cost(data, LAGS))
+        _raise_usual_cost(state, self._mean_cost(data, ERROR_LAGS))
 
     def _mean_cost(self, data: Data, steps: int) -> float:
         """Of the last so many steps, as the compiled watch counts it."""
@@ -162,23 +166,23 @@ class Guard:
         return Regime(age, np.concatenate([seen, white], axis=2) / np.sqrt(2))
 
     def is_disappointed(self, data: Data, steps: int, promised: float) -> bool:
-        """Whether the last so many steps cost over twice what the model promised, and what those before them cost."""
+        """Whether the last so many steps cost clearly more than the model promised, and than those before them."""
         earlier, later = np.array_split(_losses(data, 2 * steps), 2)
-        return bool(later.mean() > 2 * max(promised, earlier.mean()))
+        return bool(later.mean() > MARGIN * max(promised, earlier.mean()))
 
     def does_better(self, data: Data, steps: int, promised: float) -> bool:
         """Whether the last so many steps cost less than the least that a model holds possible."""
         return bool(_losses(data, steps).mean() < promised)
 
     def is_explained_by(self, state: GuardState, model: Model, data: Data) -> bool:
-        """Whether another model halves the excess in the innovations of the open surprise."""
+        """Whether another model clearly lowers the excess in the innovations of the open surprise."""
         assert state.surprise
         start, end, whitener, leeway = state.surprise
         before, after = (
             _normalised(data.innovations(predictor, start, end)[0], whitener) - 1
             for predictor in (system_of(state.watch.predictor), _predictor(model, data))
         )
-        return len(after) > 0 and bool(after.sum() <= max(before.sum() / 2, leeway * len(after)))
+        return len(after) > 0 and bool(after.sum() <= max(before.sum() / MARGIN, leeway * len(after)))
 
     def was_sudden(self, state: GuardState, data: Data) -> bool:
         """Whether the open surprise came from one step to the next."""
@@ -190,9 +194,9 @@ class Guard:
     def persists(self, state: GuardState, data: Data) -> bool:
         """Whether the innovations were still large at the end of the pause, as a disturbance would keep them."""
         assert state.surprise
-        errors = data.innovations(system_of(state.watch.predictor), data.time - LAGS)[0]
-        whole = len(errors) == LAGS  # rows just after a reset or an outage say nothing
-        return whole and bool(_normalised(errors, state.surprise.whitener).mean() > ORDINARY / 2)
+        errors = data.innovations(system_of(state.watch.predictor), data.time - ERROR_LAGS)[0]
+        whole = len(errors) == ERROR_LAGS  # rows just after a reset or an outage say nothing
+        return whole and bool(_normalised(errors, state.surprise.whitener).mean() > ORDINARY / MARGIN)
 
     def confirm(self, state: GuardState, time: int) -> None:
         state.confirmed_at = time
@@ -202,14 +206,15 @@ class Guard:
 
         The confirmation lapses once the rows since then far outnumber the others.
         """
-        if not data.start < state.confirmed_at or data.time - data.start > PATIENCE * (state.confirmed_at - data.start):
+        if not data.start < state.confirmed_at or data.time - data.start > FAR * (state.confirmed_at - data.start):
             return False
-        if len(new.markov) > PATIENCE * len(old.markov):
+        if len(new.markov) > FAR * len(old.markov):
             return True
         scale, size = data.sums.scale, 2 * max(len(new.markov), len(old.markov))
         units = scale[data.outputs :] / scale[: data.outputs, None]
         after, before = (np.fft.rfft(it.markov * units, size, axis=0) for it in (new, old))
-        return bool(2 * np.linalg.norm(after - before, axis=(1, 2)).max() > np.linalg.norm(before, axis=(1, 2)).max())
+        difference, gain = (np.linalg.norm(it, axis=(1, 2)).max() for it in (after - before, before))
+        return bool(MARGIN * difference > gain)
 
     def trusts(self, state: GuardState, model: Model, data: Data) -> bool:
         """Whether the outputs have answered the latest probing as the model says."""
@@ -239,7 +244,7 @@ def _predictor(model: Model, data: Data) -> System:
 def _fading_hold(outputs: int, inputs: int) -> System:
     """The predictor of a learner with no model: the last reading, fading so that a long outage winds nothing up."""
     m, channels = outputs, outputs + inputs
-    return System(np.zeros((m, m)), (1 - 2 / SETTLING_STEPS) * np.eye(m, channels), np.eye(m), np.zeros((m, channels)))
+    return System(np.zeros((m, m)), (1 - 1 / LONGEST_GAP) * np.eye(m, channels), np.eye(m), np.zeros((m, channels)))
 
 
 def _whitener(covariance: Array, data: Data) -> Array:

@@ -4,29 +4,28 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ... import _limits
 from ..._checks import Array
 from ...convex.losses import Loss
 from ...convex.problems.quadratic import Quadratic, minimise
 from ...convex.sets import PolicySet
-from ...systems.loop import System
-from ..compiled.descent import Descent, new_bounds, new_descent
-from ..compiled.filters import system_of, zero_system
-from ..compiled.step import Law, empty_law
+from ..compiled.descent import Descent, StepRule, new_bounds, new_descent
+from ..compiled.filters import state_of, system_of, zero_system
+from ..compiled.step import BLOCK, Law, empty_law
 from ..estimate.costs import PredictedCosts, recent_costs
 from ..estimate.data import Data
 from ..estimate.model import Estimate, Model, Regime
+from ..judgement import MARGIN
 from ..records import Epoch, SolverWork
 from ..settings import StepSettings
 from ..stabiliser import Stabiliser
 from . import step_rules
 from .playing import correction_of, recall, steps_remembered
-from .projection import Projector, return_to_set
+from .projection import SOLVER_BATCH_SHARE, Projector, return_to_set
 from .step_rules import LocalCost
 
 # Curvature below this share of an entry's own is round-off.
 FLAT = 1e-10
-# With this many solves, and one in every so many steps, the solver takes most of a run's time.
-MANY_SOLVES = 200
 
 
 @dataclass(eq=False)
@@ -37,10 +36,12 @@ class DescentState:
     promised: float = np.inf
     """The cost per step that the model expects."""
     risk: float = 0.0
-    """How near the model's error may come to making the loop unstable."""
+    """How near the model's error may come to making the loop unstable, under its best policy."""
     projector: Projector = field(default_factory=Projector)
     fallback_cost: float = 0.0
     """What the stabiliser's own part of u would cost per step. The guard watches that too."""
+    detuned: bool = False
+    """Whether only a part of the best policy is played, because the whole is too risky."""
 
 
 @dataclass(frozen=True)
@@ -57,26 +58,43 @@ class ProjectedDescent:
         return DescentState(law._replace(descent=descent), policy.ravel())
 
     def adopt(
-        self, state: DescentState | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss
+        self, state: DescentState | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss, most_risk: float
     ) -> DescentState:
         """Restart from the model's best policy, with steps that suit the present noise."""
         model, taps = estimate.model, self.policy_set.shape[0]
-        predicted = PredictedCosts(estimate, data, self.stabiliser, taps)
+        predicted = steps_predicted = PredictedCosts(estimate, data, self.stabiliser, taps)
         best = steps_best = minimise(predicted.cost, self.policy_set)[0]
         risk = predicted.risk(best)
+        if risk > most_risk:
+            return self._detuned(predicted, best, predicted.safe_share(best, most_risk), model, data)
         if regime.noise is not None:  # it is rough, but the model's own noise is out of date
             disturbed = Estimate(replace(model, noise=regime.noise))
-            predicted = PredictedCosts(disturbed, data, self.stabiliser, taps)
-            steps_best = minimise(predicted.cost, self.policy_set)[0]
-        cost = self._local_cost(predicted, steps_best, model, data, regime.age)
+            steps_predicted = PredictedCosts(disturbed, data, self.stabiliser, taps, predicted.weight_with_error(best))
+            steps_best = minimise(steps_predicted.cost, self.policy_set)[0]
+        cost = self._local_cost(steps_predicted, steps_best, model, data, regime.age)
         if state is not None and self.settings.step == "paper":
             policy = state.law.descent.policy
         else:
-            carried = self._with_what_was_learned(state, best, cost) if state else best
+            carried = self._with_what_was_learned(state, best, cost) if state and not state.detuned else best
             policy = self._best_lately([best, carried, steps_best], model, data, loss, regime.age)
         metric = Projector(cost.hessian, cost.value) if self.settings.step == "newton" else Projector()
-        law = self._law(model, data, policy, cost, regime.age)
-        return DescentState(law, best, cost.value, risk, metric, predicted.fallback_cost(policy))
+        law = self._law(self._descent(model, data, policy, cost, regime.age), predicted, model, data)
+        return DescentState(law, best, cost.value, risk, metric, steps_predicted.fallback_cost(policy))
+
+    def _detuned(self, predicted: PredictedCosts, best: Array, share: float, model: Model, data: Data) -> DescentState:
+        """A share of the best policy. It is held, since steps would only lead back to the whole.
+
+        The model's account of what earlier inputs have left in the plant is trusted by the same share.
+        """
+        policy = self._nearest_member(share * best)
+        held = new_descent(policy, self.policy_set.geometry.hull.free, len(data.weight))
+        law = self._law(held._replace(rule=StepRule(least_batch=BLOCK, held=True)), predicted, model, data)
+        state_of(law.handover.correction)[:] *= share
+        promised, risk = predicted.cost.value(policy), predicted.risk(best)
+        return DescentState(law, best, promised, risk, Projector(), predicted.fallback_cost(policy), detuned=True)
+
+    def _nearest_member(self, policy: Array) -> Array:
+        return self.policy_set.project(policy.reshape(self.policy_set.shape)).ravel()
 
     def begin_episode(self, state: DescentState, model: Model, data: Data) -> DescentState:
         """Forget the past signals. The steps go on as they were."""
@@ -89,12 +107,13 @@ class ProjectedDescent:
         state.law, work = return_to_set(state.law, state.projector, self.policy_set, self.settings, time, outside)
         return work
 
-    def advice(self, epochs: list[Epoch], time: int) -> str | None:
+    def advice(self, epochs: list[Epoch]) -> str | None:
         settings, solves = self.settings, sum(epoch.projections for epoch in epochs)
         avoidable = settings.batch and settings.step != "newton" and settings.projection == "cvxpy"
-        if avoidable and self.policy_set.geometry.closed_form and solves >= max(MANY_SOLVES, time / MANY_SOLVES):
+        most_in_growing_batches = np.log(_limits.STEPS) / SOLVER_BATCH_SHARE
+        if avoidable and self.policy_set.geometry.closed_form and solves > most_in_growing_batches:
             return (
-                'This run spends most of its time in the solver. projection="closed-form" gives the same '
+                f'This run has needed {solves:,} projections by the solver. projection="closed-form" gives the same '
                 "projections on this set, far faster."
             )
         return None
@@ -115,55 +134,54 @@ class ProjectedDescent:
     def _ridge(self, cost: Quadratic, best: Array) -> Array:
         """Per entry, the curvature that keeps the jitter of a flat direction inside the set.
 
-        A set counts only up to twice the size of the best policy, since a larger one is as good as none.
+        A set counts only until it is clearly larger than the best policy, since a larger one is as good as none.
         """
         least = np.sqrt(np.finfo(float).tiny)
         diagonal = np.maximum(np.diag(cost.hessian), least)
         value = max(cost.value(best), FLAT * cost.constant)
         sizes = np.abs(best) + np.sqrt(value / diagonal / len(best))
-        useful = 2 * np.linalg.norm(sizes.reshape(self.policy_set.shape), 2, axis=(1, 2)).sum()
+        useful = MARGIN * np.linalg.norm(sizes.reshape(self.policy_set.shape), 2, axis=(1, 2)).sum()
         ridge = value * len(best) / min(self.policy_set.radius, useful or 1.0) ** 2
         return FLAT * diagonal + max(ridge, least)
 
     def _with_what_was_learned(self, state: DescentState, best: Array, cost: LocalCost) -> Array:
-        """The model's best policy, plus what the steps had learned beyond the last model's, less twice their jitter.
+        """The model's best policy, plus what the steps had learned beyond the last model's, less their likely jitter.
 
         They may have learned what no model shows, such as a loss that is not quadratic.
         """
         learned = state.law.descent.policy - state.models_best
-        saving, chance = learned @ cost.hessian @ learned / 2, 2 * cost.jitter()
+        saving, chance = learned @ cost.hessian @ learned / 2, MARGIN * cost.jitter()
         if saving <= chance:
             return best
-        return self.policy_set.project((best + (1 - chance / saving) * learned).reshape(self.policy_set.shape)).ravel()
+        return self._nearest_member(best + (1 - chance / saving) * learned)
 
     def _best_lately(self, policies: list[Array], model: Model, data: Data, loss: Loss, age: int) -> Array:
         """Of three policies, the one that would have paid least on the rows since the noise changed.
 
-        The third was fitted to those very rows, so it must pay no more than half.
+        The third was fitted to those very rows, so it must pay clearly less.
         """
         if all(policy is policies[0] for policy in policies):
             return policies[0]
         taps = [policy.reshape(self.policy_set.shape) for policy in policies]
-        paid = np.multiply(recent_costs(model, data, self.stabiliser, loss, taps, age), [1, 1, 2])
+        paid = np.multiply(recent_costs(model, data, self.stabiliser, loss, taps, age), [1, 1, MARGIN])
         return policies[int(np.argmin(paid))]
 
-    def _law(self, model: Model, data: Data, policy: Array, cost: LocalCost, age: int) -> Law:
-        settings, geometry = self.settings, self.policy_set.geometry
-        correction = self._correction(model, data)
+    def _law(self, descent: Descent, predicted: PredictedCosts, model: Model, data: Data) -> Law:
+        """The policy in play, with its hand-over. The paper's algorithm corrects nothing, unless it is asked to."""
+        settings, geometry, policy = self.settings, self.policy_set.geometry, descent.policy
+        if settings.step == "paper" and not settings.handover:
+            correction = zero_system(data.inputs, data.inputs)
+        else:
+            correction = correction_of(model, predicted.weight_with_error(policy))
         remembered = steps_remembered(correction, geometry.shape[0]) if settings.handover else 0
         memory, handover = recall(model, data, self.stabiliser, policy.reshape(geometry.shape), correction, remembered)
         return empty_law(data.outputs, data.inputs)._replace(
             memory=memory,
-            descent=self._descent(model, data, policy, cost, age),
+            descent=descent,
             bounds=new_bounds(policy, geometry, settings.projection == "closed-form"),
             handover=handover,
-            reference_ceiling=(2 * data.largest_reference) ** 2,
+            reference_ceiling=(MARGIN * data.largest_reference) ** 2,
         )
-
-    def _correction(self, model: Model, data: Data) -> System:
-        """The paper's algorithm corrects nothing, unless it is asked to."""
-        literal = self.settings.step == "paper" and not self.settings.handover
-        return zero_system(data.inputs, data.inputs) if literal else correction_of(model, data.weight)
 
     def _descent(self, model: Model, data: Data, policy: Array, cost: LocalCost, age: int) -> Descent:
         settings, hull = self.settings, self.policy_set.geometry.hull

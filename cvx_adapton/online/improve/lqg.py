@@ -1,6 +1,7 @@
 """Improving by certainty equivalence: play the LQG controller of the latest model."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,14 +10,12 @@ from ...convex.problems.quadratic import free_minimiser
 from ...systems.loop import System
 from ..compiled.filters import system_of
 from ..compiled.step import Law, empty_law, linear_law
+from ..compiled.watch import SETTLING_STEPS
 from ..estimate.costs import PredictedCosts, model_optimum
 from ..estimate.data import Data
 from ..estimate.model import Estimate, Model, Regime
 from ..records import Epoch, SolverWork
 from ..stabiliser import Stabiliser
-
-# The risk of the LQG controller is judged by a policy of so many taps, which does much the same.
-TRIAL_TAPS = 12
 
 
 @dataclass(eq=False)
@@ -28,6 +27,7 @@ class LQGState:
     """How near the model's error may come to making the loop unstable."""
     fallback_cost: float = 0.0
     """What the stabiliser's own part of u would cost per step. The guard watches that too."""
+    detuned: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,17 @@ class ModelsLQG:
         return LQGState(empty_law(self.outputs, self.inputs))
 
     def adopt(
-        self, state: LQGState | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss
+        self, state: LQGState | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss, most_risk: float
     ) -> LQGState | None:
-        """None if the model has no LQG controller."""
+        """None if the model has no LQG controller.
+
+        Its risk is judged by the best policy with as many taps as a predictor remembers, which does much the same.
+        """
         system = estimate.model.system
         optimum = model_optimum(system, data.weight)
         if optimum is None:
             return None
-        K, predicted = optimum.controller, PredictedCosts(estimate, data, self.stabiliser, TRIAL_TAPS)
+        K, predicted = optimum.controller, PredictedCosts(estimate, data, self.stabiliser, SETTLING_STEPS)
         controller = System(K.A, np.hstack([K.B, system.B]), K.C, np.pad(K.D, ((0, 0), (0, self.inputs))))
         trial = free_minimiser(predicted.cost)
         law = caught_up(controller, data)
@@ -60,7 +63,7 @@ class ModelsLQG:
         """There is no set to stay in."""
         return SolverWork()
 
-    def advice(self, epochs: list[Epoch], time: int) -> str | None:
+    def advice(self, epochs: list[Epoch]) -> str | None:
         return None
 
 

@@ -10,17 +10,17 @@ from ..._errors import DivergenceError, SolveError
 from ...convex.problems.projection import Projection
 from ...convex.sets import PolicySet
 from ...convex.sets.geometry import Geometry
+from ...convex.sets.policy_set import PROJECTION_ACCURACY
 from ..compiled.descent import end_batch
 from ..compiled.handover import follow_policy
 from ..compiled.step import Law
+from ..judgement import FAR
 from ..records import SolverWork
 from ..settings import StepSettings
 
 # Once an epoch has needed the solver, a batch lasts this share of the time so far. That is 8 solves for each factor e
 # of time, and costs no regret that shows.
 SOLVER_BATCH_SHARE = 0.125
-# The closed form must agree with CVXPY to this share of the radius: the root of the solver's accuracy.
-CLOSED_FORM_TOLERANCE = 1e-4
 
 
 @dataclass(eq=False)
@@ -74,7 +74,7 @@ def _project(law: Law, projector: Projector, policy_set: PolicySet, time: int, w
     point = geometry.hull.project(law.descent.iterate)
     clearance = geometry.clearance(point.reshape(geometry.shape))
     if clearance >= 0:
-        projector.effort += SOLVER_BATCH_SHARE / 2  # some sixteen tests take as long as a solve
+        projector.effort += 1 / FAR  # a test is far quicker than a solve
     else:
         started = perf_counter()
         point, clearance = projector.nearest(point, policy_set), 0.0
@@ -87,7 +87,7 @@ def _project(law: Law, projector: Projector, policy_set: PolicySet, time: int, w
 
 def _refuse_runaway(point: Array, geometry: Geometry, time: int) -> None:
     """Beyond this distance, round-off in the point is larger than the accuracy that a projection should have."""
-    if not np.abs(point).max() * np.finfo(float).eps < CLOSED_FORM_TOLERANCE * geometry.radius:
+    if not np.abs(point).max() * np.finfo(float).eps < PROJECTION_ACCURACY * geometry.radius:
         raise DivergenceError(
             f"The run diverged at step {time:,}: a step threw the policy out of all proportion. "
             'Use step="gradient", a longer warm-up or a smaller set, and keep the guard on.'
@@ -99,6 +99,6 @@ def _closed_form_difference(point: Array, policy_set: PolicySet, time: int) -> f
     _refuse_runaway(point, policy_set.geometry, time)
     taps = point.reshape(policy_set.shape)
     difference = float(np.abs(policy_set.project(taps) - policy_set.project(taps, "closed-form")).max())
-    if difference > CLOSED_FORM_TOLERANCE * policy_set.radius:
+    if difference > PROJECTION_ACCURACY * policy_set.radius:
         raise SolveError(f'The closed form differs from CVXPY by {difference:.1e}. Use projection="cvxpy".')
     return difference

@@ -4,20 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import norm
+from scipy.linalg import eigvalsh
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from ..._checks import Array
 from ..._errors import InputError
 from ...convex.sets.hull import Hull
+from ...sysid.regression import ROWS_PER_UNKNOWN
 from ..compiled.descent import Descent, StepRule
 from ..estimate.model import Model
+from ..judgement import MARGIN
 from ..stabiliser import RESPONSE_LEFT
 
 # The policy forgets its start as t to minus this power. Logarithmic regret needs over ½, and more brings more jitter.
 FORGETTING = 1.5
-# A first step counts as if this many had been taken for each parameter, since fewer gradients say too little.
-STEPS_PER_PARAMETER = 8
 # The share of the cost by which the iterate of gradient steps may jitter. With more, its average is biased.
 MOST_JITTER = 0.01
 # The share of the cost that one Newton step may add. Ordinary steps stay below it, and signals of any size cannot
@@ -27,8 +27,6 @@ TRUST = 0.1
 BATCH_SHARE = 0.002
 # The numerator of the paper's step size.
 PAPER_RATE = 12
-# So many rounds of the power method find the least curvature to a few percent. All eigenvalues would take far longer.
-POWER_ROUNDS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +57,9 @@ class LocalCost:
         return np.ascontiguousarray(self.hull.lift(self.hull.lift(_inverse(self.reduced).T).T))
 
     def least_curvature(self) -> float:
-        direction, size = np.random.default_rng(0).normal(size=len(self.inverse)), 1.0
-        for _ in range(POWER_ROUNDS):
-            direction = self.inverse @ (direction / size)
-            size = float(norm(direction))
-        return 1 / size
+        """From the inverse, whose largest eigenvalue stays accurate however the taps are scaled."""
+        last = len(self.inverse) - 1
+        return 1 / float(eigvalsh(self.inverse, subset_by_index=(last, last))[0])
 
     def jitter(self) -> float:
         """The cost per step by which noise keeps the best use of ``steps`` gradients from the optimum."""
@@ -88,7 +84,9 @@ def memory_of(model: Model) -> float:
 
 
 def first_count(hull: Hull, model: Model, age: int) -> float:
-    return max(age, STEPS_PER_PARAMETER * (hull.free.sum() + model.markov[0].size * memory_of(model)))
+    """The steps that a first one counts as: well over the rows that a regression on its parameters would need."""
+    parameters = hull.free.sum() + model.markov[0].size * memory_of(model)
+    return max(age, MARGIN * ROWS_PER_UNKNOWN * parameters)
 
 
 def gradient_rule(descent: Descent, cost: LocalCost, time: int, age: int) -> Descent:
@@ -99,7 +97,7 @@ def gradient_rule(descent: Descent, cost: LocalCost, time: int, age: int) -> Des
     rate = FORGETTING / max(cost.least_curvature(), np.finfo(float).eps * all_curvature)
     # Steps of size s make the iterate jitter by s tr(noise) / 4, and are stable while the gradients are alike.
     quiet = np.trace(cost.gradient_noise) / (2 * 2 * MOST_JITTER * (cost.value or 1.0))
-    first_size = 1 / max(all_curvature * max(2.0, cost.memory), quiet)
+    first_size = 1 / max(all_curvature * max(MARGIN, cost.memory), quiet)
     rule = StepRule(
         rate=float(rate),
         offset=float(max(age, rate / first_size) - time),

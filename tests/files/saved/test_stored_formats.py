@@ -14,7 +14,7 @@ from tests.helpers import drive
 STORED = Path(__file__).parents[2] / "stored" / "1"
 LEARNERS = {
     f"{version} {name}": (folder / f"{name}.npz", expected)
-    for version, folder in ((1, STORED / "learners"), (3, STORED.parent / "3"))
+    for version, folder in ((1, STORED / "learners"), (3, STORED.parent / "3"), (4, STORED.parent / "4"))
     for name, expected in json.loads((folder / "expected.json").read_text()).items()
 }
 PLANT, LOSS = ca.Plant([[0.8]], [[1.0]], [[1.0]]), ca.QuadraticLoss(1, 0.3)
@@ -35,9 +35,9 @@ def test_a_learner_opens_whole_and_goes_on(label, tmp_path):
     assert [event.time for event in getattr(agent, "interventions", [])] == expected["interventions"]
     if expected["acted"]:
         agent.learn(LOSS)
-    # Probing that is still being ramped up goes on at the pace of today's warm-up, from the next review.
+    # Probing that is still being ramped up goes on with the draws and the pace of today's warm-up.
     ramping = hasattr(agent, "parts") and agent.state.explorer.probing.ramping
-    same = agent.state.due - agent.time if ramping else len(expected["y"])
+    same = 0 if ramping else len(expected["y"])
     for y, u in zip(expected["y"][:same], expected["u"][:same], strict=True):
         assert_allclose(agent.act(y), u, atol=1e-6)
         agent.learn(LOSS)
@@ -61,3 +61,15 @@ def test_a_run_of_format_2_opens_and_its_learner_goes_on():
         assert_allclose(agent.act(y, reference=reference[agent.time % len(reference)]), u, atol=1e-6)
         agent.learn(run.loss)
     assert ca.regret(run, agent.policy_set).vs_hindsight[-1] > 0
+
+
+def test_a_run_of_format_3_opens_with_its_learner(tmp_path):
+    run = ca.simulate(PLANT, ca.AdaptOn(ca.NormBall((4, 1, 1), 2.0)), LOSS, 300)
+    ca.save(run, tmp_path / "run.npz")
+    arrays = dict(np.load(tmp_path / "run.npz"))
+    tree = json.loads(arrays["tree"].tobytes()) | {"format_version": 3}
+    state = tree["item"]["controller"]["state"]
+    state["explorer"]["probing"]["idle_rate"] = 0.5
+    del state["improver"]["detuned"]
+    np.savez(tmp_path / "old.npz", **arrays | {"tree": np.frombuffer(json.dumps(tree).encode(), np.uint8)})
+    assert_allclose(ca.load(tmp_path / "old.npz").controller.policy, run.controller.policy, rtol=0)

@@ -1,7 +1,8 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from cvx_adapton.online.guard.diagnosis import FALSE_CHANGE, follows_probing
+from cvx_adapton.online.guard.diagnosis import follows_probing
+from cvx_adapton.online.judgement import FALSE_ALARM
 
 
 def test_a_load_or_coloured_noise_is_seldom_taken_for_an_effect_of_the_probing_and_a_real_effect_is_found():
@@ -11,4 +12,4 @@ def test_a_load_or_coloured_noise_is_seldom_taken_for_an_effect_of_the_probing_a
         errors = lfilter([1], [1, -0.7], errors, axis=0) + 20.0
         false += follows_probing(errors, probing)
         found += follows_probing(errors + 1.2 * np.roll(probing, 2, axis=0), probing)
-    assert false < 4 * FALSE_CHANGE * trials and found > 0.99 * trials
+    assert false < 4 * FALSE_ALARM * trials and found > 0.99 * trials
