@@ -99,15 +99,19 @@ def _may_be_unstable(state: State, parts: Parts) -> bool:
 
 
 def _is_unproven(state: State, parts: Parts) -> bool:
-    """Whether a surprise is most likely the model's own doing, as it is until control has lasted as long as a check.
+    """Whether a surprise is most likely the model's own doing, as it is until control has lasted as long as a check."""
+    if _may_be_unstable(state, parts) or not state.current_epochs:
+        return True
+    return state.time - _on_trial_since(state, parts) < _check_steps(state, parts)
+
+
+def _on_trial_since(state: State, parts: Parts) -> int:
+    """The start of control, or of the model in use if there is a stabiliser.
 
     A stabiliser keeps the input going during a pause, and so a wrong model's errors too. A pause then cannot clear a
-    new model, and each must last that long itself.
+    new model, and each must prove itself.
     """
-    epochs = state.current_epochs
-    if _may_be_unstable(state, parts) or not epochs:
-        return True
-    return state.time - epochs[-1 if parts.stabiliser.given else 0].start < _check_steps(state, parts)
+    return state.current_epochs[-1 if parts.stabiliser.given else 0].start
 
 
 def _check_steps(state: State, parts: Parts) -> int:

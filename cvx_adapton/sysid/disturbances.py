@@ -26,6 +26,8 @@ LASTING_EVIDENCE, LASTING_EVIDENCE_PER_ROW = 20, 2e-3
 # The most that is asked of a slow plant's own states. It is what any mode needs at 10,000 rows, so that short records,
 # in which a load can pass for the plant, are judged as strictly as ever.
 ESTABLISHED_EVIDENCE = 40
+# Akaike's price of an unknown. One that lowers the deviance by more is expected to lower the model's error too.
+AKAIKE = 2
 
 
 def set_apart(
@@ -34,6 +36,7 @@ def set_apart(
     *,
     drifts: bool = True,
     earlier: Innovations | None = None,
+    for_control: bool = False,
 ) -> Candidate[Source]:
     """With the slow modes that the inputs do not evidently reach as its last states, cut off from them.
 
@@ -42,6 +45,9 @@ def set_apart(
 
     If an ``earlier`` model has shown the plant itself to be slow, the evidence asked of its states stops growing.
     Under feedback their evidence grows more slowly than the rows, so an integrator would be cut off in the end.
+
+    A model ``for_control`` should err least, and need not be the simplest. A slow mode that does not last then keeps
+    its input on weaker evidence, since feedback hides much of that evidence and the mode may hold much of the cost.
     """
     established = _slow_plants_order(earlier) if earlier else 0
 
@@ -61,8 +67,11 @@ def set_apart(
         if start.order - start.unreached < established:
             margin = min(margin, ESTABLISHED_EVIDENCE)
         trial = refine(start, free.criterion + margin)
+        reached = not trial.criterion < free.criterion + margin
+        if for_control and not margin:
+            reached |= trial.deviance - free.deviance > AKAIKE * (free.unknowns - trial.unknowns)
         # Two slow modes may stand for one disturbance, and come apart only together. So a failure ends nothing.
-        if trial.criterion < free.criterion + margin:
+        if not reached:
             kept = trial
     return kept
 

@@ -10,7 +10,7 @@ from .._checks import Array
 from .._errors import SolveError
 from ..systems.loop import System
 from ..systems.lqg import riccati
-from ..systems.markov import impulse_response, nonzero, spectral_radius
+from ..systems.markov import impulse_response, nonzero, spectral_radius, square_root
 from ..systems.plant import Plant
 from .regression import RIDGE, Moments, Regression
 
@@ -25,6 +25,11 @@ class Innovations:
     D: Array
     F: Array
     Omega: Array
+
+    @property
+    def noise_input(self) -> Array:
+        """From white noise of unit variance to ``(F e, e)``, which disturb the state and the output."""
+        return np.vstack([self.F, np.eye(len(self.C))]) @ square_root(self.Omega)
 
     def rescaled(self, scale: Array) -> "Innovations":
         """The model of channels ``(y, u)`` multiplied by ``scale``."""

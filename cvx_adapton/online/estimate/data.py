@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..._checks import Array
+from ...sysid.regression import ROWS_PER_UNKNOWN
 from ...sysid.streaming.sums import Sums
 from ...systems.loop import System
 from ...systems.signals import Filter
@@ -58,6 +59,11 @@ class Data:
     def weight(self) -> Array:
         """Half the mean Hessian of the losses so far."""
         return self.curvature / self.time
+
+    @property
+    def affordable_lags(self) -> int:
+        """The most that a regression on the rows so far can bear."""
+        return min(self.sums.usable_rows // (ROWS_PER_UNKNOWN * len(self.curvature)), self.sums.products().reach)
 
     @property
     def in_outage(self) -> bool:

@@ -64,12 +64,11 @@ class ClosedLoopFit:
 
     def _widest(self, regression: Regression, data: Data) -> Regression:
         """With more lags, as far as the rows can bear. A mode that the chosen lags miss then counts as uncertain."""
-        sums, chosen = data.sums, regression.moments.lags
-        lags = min(self.most_lags or REGRESSION_LAGS, sums.usable_rows // (ROWS_PER_UNKNOWN * len(data.curvature)))
-        lags = min(lags, WIDENING * chosen)
-        if lags <= chosen or self.settings.arx_length or self.settings.identification == "state":
+        if self.settings.arx_length or self.settings.identification == "state":
             return regression
-        return regress(sums.moments(max(chosen, min(lags, sums.products().reach))).with_sensor_noise())
+        chosen = regression.moments.lags
+        lags = min(self.most_lags or REGRESSION_LAGS, data.affordable_lags, WIDENING * chosen)
+        return regress(data.sums.moments(lags).with_sensor_noise()) if lags > chosen else regression
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,7 @@ class Model:
         if not (literal and spectral_radius(fitted.A) < 1):
             loop = fitted._replace(A=drawn_in(fitted.A, min(rows, longest)))
         A, B, C, root = loop.A, loop.B, loop.C[-m:], square_root(system.Omega)
-        innovation = disturbed.B @ np.vstack([system.F, np.eye(m)]) @ root
-        noise = settled_response(A, innovation, C, root, RESPONSE_LEFT, most + 1)
+        noise = settled_response(A, disturbed.B @ system.noise_input, C, root, RESPONSE_LEFT, most + 1)
         if markov_length:
             with np.errstate(all="ignore"):
                 return cls(

@@ -15,14 +15,16 @@ from ...systems.markov import square_root
 from ..compiled.watch import SETTLING_STEPS
 from ..estimate.data import Data
 from ..estimate.model import Model
-from ..judgement import FAR, MARGIN
+from ..judgement import MARGIN
 from ..settings import USUAL_DECAY
 from ..stabiliser import Stabiliser
 from .warmup import PROBING_COST, PROBING_GROWTH
 
-# A model from fewer steps than this misjudges its own error, so until then knowledge is valued over a horizon far
-# beyond the next estimate.
+# A model from fewer steps than this misjudges its own error.
 LONG_RECORD = 400_000
+# So until then, knowledge is valued over this many times the steps up to the next estimate. With fewer, more runs keep
+# a poor model for long. With more, the dither of a short run does not pay.
+FORESIGHT = 50
 # Dither costs at most this over √t times what is at stake: in all, 2.5% of no control over 100,000 steps.
 BUDGET = 4.0
 # The total cost is flat near its least, so this many steps of the search are near enough.
@@ -89,7 +91,7 @@ class SizedDither:
         known = to_units @ input_information(data.sums, model.system) @ to_units.T
         pole, age = _best_pole(theory), data.time - data.start
         fading = 2 * (np.sqrt(until) - np.sqrt(data.time))  # the sum of 1 / √t over the epoch
-        horizon = max(until - data.start, min(FAR * (until - data.start), LONG_RECORD))
+        horizon = max(until - data.start, min(FORESIGHT * (until - data.start), LONG_RECORD))
         total = _best_total(known, theory.gramian(pole), horizon * theory.stake, theory.size(pole) * fading)
 
         idle = model.idle_cost(self.stabiliser, data.weight)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._checks import Array
 from ...sysid.realisation import Innovations
-from ...sysid.regression import REGRESSION_LAGS, ROWS_PER_UNKNOWN, Regression, best_lags, regress
+from ...sysid.regression import REGRESSION_LAGS, Regression, best_lags, regress
 from ...systems.markov import impulse_response, nonzero
 from ..estimate.data import Data
 from ..estimate.model import drawn_in, filtered
@@ -22,8 +22,8 @@ def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_only: bool) -> A
 
     With ``shown_only``, an effect on the plant that could be chance costs nothing. None means too few rows.
     """
-    rows, weight, recent, p = data.sums.usable_rows, data.weight, data.recent, data.inputs
-    lags = min(REGRESSION_LAGS, rows // (ROWS_PER_UNKNOWN * len(weight)), data.sums.products().reach)
+    weight, recent, p = data.weight, data.recent, data.inputs
+    lags = min(REGRESSION_LAGS, data.affordable_lags)
     if lags < 1:
         return None
     moments = data.sums.moments(lags).with_sensor_noise()
@@ -35,7 +35,7 @@ def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_only: bool) -> A
 
     unprobed = recent.signals - filtered(response[..., :p], recent.noise)
     idle = min(mean_square(unprobed, weight), mean_square(recent.signals, weight))
-    if np.sqrt(idle) > FAR * np.sqrt(by_noise[-1]):
+    if _is_disturbed(idle, by_noise[-1]):
         ratios = through_plant[-1] / idle
     return direct / idle + ratios * (_effects_show(regression) if shown_only else 1)
 
@@ -45,11 +45,15 @@ def mean_square(signals: Array, weight: Array) -> float:
     return float(np.sum(signals @ weight * signals) / len(signals))
 
 
+def _is_disturbed(idle_cost: float, cost_by_noise: float) -> bool:
+    """Whether the outputs are far larger than their innovations explain."""
+    return bool(np.sqrt(idle_cost) > FAR * np.sqrt(cost_by_noise))
+
+
 def _impulse_responses(system: Innovations, stabiliser: Stabiliser, data: Data) -> Array:
     """To ``(y, u)``, from each input and then from each whitened innovation."""
     (A, B, C, D), disturbed = stabiliser.youla.close(system)
-    innovation = np.vstack([system.F, np.eye(data.outputs)]) @ np.linalg.cholesky(system.Omega)
-    B, D = np.hstack([B, disturbed.B @ innovation]), np.hstack([D, disturbed.D @ innovation])
+    B, D = np.hstack([B, disturbed.B @ system.noise_input]), np.hstack([D, disturbed.D @ system.noise_input])
     horizon = len(data.recent.signals) // MARGIN
     return impulse_response(drawn_in(A, data.sums.usable_rows), B, C, D, horizon)[:, : len(data.weight)]
 

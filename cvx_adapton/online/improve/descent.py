@@ -66,7 +66,11 @@ class ProjectedDescent:
         best = steps_best = minimise(predicted.cost, self.policy_set)[0]
         risk = predicted.risk(best)
         if risk > most_risk:
-            return self._detuned(predicted, best, predicted.safe_share(best, most_risk), model, data)
+            share = predicted.safe_share(best, most_risk)
+            policy = self._nearest_member(share * best)
+            law = self._detuned_law(policy, share, predicted, model, data)
+            promised, fallback_cost = predicted.cost.value(policy), predicted.fallback_cost(policy)
+            return DescentState(law, best, promised, risk, Projector(), fallback_cost, detuned=True)
         if regime.noise is not None:  # it is rough, but the model's own noise is out of date
             disturbed = Estimate(replace(model, noise=regime.noise))
             steps_predicted = PredictedCosts(disturbed, data, self.stabiliser, taps, predicted.weight_with_error(best))
@@ -81,17 +85,15 @@ class ProjectedDescent:
         law = self._law(self._descent(model, data, policy, cost, regime.age), predicted, model, data)
         return DescentState(law, best, cost.value, risk, metric, steps_predicted.fallback_cost(policy))
 
-    def _detuned(self, predicted: PredictedCosts, best: Array, share: float, model: Model, data: Data) -> DescentState:
+    def _detuned_law(self, policy: Array, share: float, predicted: PredictedCosts, model: Model, data: Data) -> Law:
         """A share of the best policy. It is held, since steps would only lead back to the whole.
 
         The model's account of what earlier inputs have left in the plant is trusted by the same share.
         """
-        policy = self._nearest_member(share * best)
         held = new_descent(policy, self.policy_set.geometry.hull.free, len(data.weight))
         law = self._law(held._replace(rule=StepRule(least_batch=BLOCK, held=True)), predicted, model, data)
         state_of(law.handover.correction)[:] *= share
-        promised, risk = predicted.cost.value(policy), predicted.risk(best)
-        return DescentState(law, best, promised, risk, Projector(), predicted.fallback_cost(policy), detuned=True)
+        return law
 
     def _nearest_member(self, policy: Array) -> Array:
         return self.policy_set.project(policy.reshape(self.policy_set.shape)).ravel()

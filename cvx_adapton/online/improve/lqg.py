@@ -28,6 +28,7 @@ class LQGState:
     fallback_cost: float = 0.0
     """What the stabiliser's own part of u would cost per step. The guard watches that too."""
     detuned: ClassVar[bool] = False
+    """An LQG controller is played whole or not at all, since a share of its gain need not even be stable."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class ModelsLQG:
     def adopt(
         self, state: LQGState | None, estimate: Estimate, data: Data, regime: Regime, loss: Loss, most_risk: float
     ) -> LQGState | None:
-        """None if the model has no LQG controller.
+        """None if the model has no LQG controller. That cannot be detuned, so ``most_risk`` has no bearing on it.
 
         Its risk is judged by the best policy with as many taps as a predictor remembers, which does much the same.
         """

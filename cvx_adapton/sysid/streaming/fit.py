@@ -97,7 +97,9 @@ def fit_sums(
         elif simple and to_beat < best.criterion:
             fit = simple
         else:
-            apart = set_apart(best, lambda start, rival: maximise(scored(start), rival), earlier=in_use)
+            apart = set_apart(
+                best, lambda start, rival: maximise(scored(start), rival), earlier=in_use, for_control=True
+            )
             fit = Fit(fading(apart).rescaled(scale), best.model.rescaled(scale), first.regression)
         if shrink:
             fit = replace(fit, model=_shrunk(_scored(likelihood, fit.model)).rescaled(scale))
