@@ -45,8 +45,8 @@ def main(arguments: list[str] | None = None) -> None:
         study = {"plants": list(map(str, paths)), "steps": steps, "seeds": 1, "checkpoints": [late]}
         problems = session.run(study | {"controllers": controllers})
         rows += [[kind, step, *_spread([it[step][0] for it in problems.values()], late)] for step in controllers]
-    header = ["failed", "worst late cost", "worst cost", "over 1.05", "worthwhile", "closed: least", "5%", "median"]
-    session.table(["plants", "steps", *header], rows)
+    header = ["failed", "intervened", "worst late cost", "worst cost", "over 1.05", "worthwhile"]
+    session.table(["plants", "steps", *header, "closed: least", "5%", "median"], rows)
     print(f"{count} plants of each kind, {steps:,} steps. Costs are over that of no control, or the stabiliser alone.")
 
 
@@ -59,6 +59,7 @@ def _spread(runs: list[Measurement | None], late: int) -> list[object]:
     shares = [f"{share:.1%}" for share in np.quantile(closed, [0, 0.05, 0.5])] if closed else ["-"] * 3
     return [
         len(runs) - len(done),
+        sum(bool(run.interventions) for run in done),
         f"{last.max():.3f}",
         f"{whole.max():.3f}",
         sum(whole > 1.05),

@@ -10,7 +10,7 @@ import cvx_adapton as ca
 from cvx_adapton.systems.detuned import detuned_stabiliser
 
 from . import pendulum
-from .common import Session
+from .common import Session, oscillator
 from .early import Protocol
 from .random_plants import draw, draw_unstable
 
@@ -24,9 +24,16 @@ WITHOUT = {
     ),
     "choosing the stabiliser's state at a pause": ("surprises.restart_state", lambda _, __, state: state),
     "blaming an unproven model": ("surprises._is_unproven", lambda *_: False),
+    "a trial of each model behind a stabiliser": (
+        "surprises._on_trial_since",
+        lambda state, _: state.current_epochs[0].start,
+    ),
     "jumps in the noise model": ("estimate.costs._with_jumps", lambda model, *_: model.noise),
     "growing inputs whose effect is chance": ("explore.prices._effects_show", lambda _: True),
+    "pricing probing by a disturbance's cost": ("explore.prices._is_disturbed", lambda *_: False),
 }
+# Its pole at 1.25 lies beyond a zero at 1.13, so every controller that stabilises it is itself unstable.
+FRAGILE = ca.Plant([[1.25, 1.0], [0.0, 0.4]], [[0.0], [1.0]], [[0.12, 1.0]])
 
 
 def starts(problems: list[tuple[ca.Plant, dict]], steps: int, stabilised: bool) -> list[tuple]:
@@ -40,6 +47,20 @@ def starts(problems: list[tuple[ca.Plant, dict]], steps: int, stabilised: bool) 
     return prepared
 
 
+def cost_shares(prepared: list[tuple], steps: int, seeds: int = 1) -> list[float]:
+    return [ca.simulate(*run, steps, seed=seed).cost.sum() / idle for *run, idle in prepared for seed in range(seeds)]
+
+
+def under_a_sinusoid(steps: int, seed: int) -> float:
+    """The cost over that of no control, on the oscillator with next to no other noise."""
+    plant, loss, ball = oscillator()
+    rng = np.random.default_rng(seed)
+    w, z = (0.01 * rng.normal(size=(steps, size)) for size in (plant.states, plant.outputs))
+    noise = ca.Noise.from_arrays(w + np.sin(np.arange(steps) / 8)[:, None], z)
+    run = ca.simulate(plant, ca.AdaptOn(ball), loss, steps, noise=noise)
+    return run.cost.sum() / np.sum(run.nature**2)
+
+
 def spread(values: list[float], digits: int = 2) -> str:
     return f"{np.median(values):,.{digits}f} ({max(values):,.{digits}f})"
 
@@ -51,16 +72,17 @@ def main(arguments: list[str] | None = None) -> None:
     groups = [
         starts([make(seed) for seed in range(count)], steps, make is draw_unstable) for make in (draw, draw_unstable)
     ]
-    rows = []
+    fragile, rows = starts([(FRAGILE, {})], steps // 3, stabilised=True), []
     for name, change in list(WITHOUT.items())[: 2 if session.quick else None]:
         changed = patch(f"cvx_adapton.online.{change[0]}", change[1]) if change else nullcontext()
         with changed, warnings.catch_warnings(action="ignore"):
             regrets = [[it.regret(it.adapton()(seed), seed) for seed in range(1 + count // 2)] for it in protocols]
-            costs = [[ca.simulate(*run, steps).cost.sum() / idle for *run, idle in group] for group in groups]
+            costs = [cost_shares(group, steps) for group in groups] + [cost_shares(fragile, steps // 3, 3 * count)]
+            costs.append([under_a_sinusoid(steps, seed) for seed in range(1 + count // 2)])
             angle = max(pendulum.episodes(pendulum.learner(), seed, 3)[1] for seed in range(1 + count // 8))
         rows.append([name, *(spread(it, 0) for it in regrets), *map(spread, costs), f"{angle:.2f}"])
-    header = [*(["Boeing 747"] * (not session.quick)), "UAV", "stable plants", "unstable plants", "pendulum's angle"]
-    session.table(["without: median (worst)", *header], rows)
+    header = [*(["Boeing 747"] * (not session.quick)), "UAV", "stable plants", "unstable plants", "fragile plant"]
+    session.table(["without: median (worst)", *header, "sinusoid", "pendulum's angle"], rows)
 
 
 if __name__ == "__main__":
