@@ -10,7 +10,7 @@ from .._checks import Array
 from .._errors import SolveError
 from ..systems.loop import System
 from ..systems.lqg import riccati
-from ..systems.markov import impulse_response, nonzero, spectral_radius, square_root
+from ..systems.markov import impulse_response, nonzero, spectral_radius, square_root, stationary_covariance
 from ..systems.plant import Plant
 from .regression import RIDGE, Moments, Regression
 
@@ -64,6 +64,17 @@ def with_state(model: Innovations, pole: float, seen: Array, gain: Array | float
     B, F = (np.pad(matrix, ((0, 1), (0, 0))) for matrix in (model.B, model.F))
     F[-1] = gain
     return replace(model, A=block_diag(model.A, pole), B=B, C=np.column_stack([model.C, seen]), F=F)
+
+
+def without_weakest_state(model: Innovations) -> Innovations:
+    """By balanced truncation of its predictor, which must be stable. Channels should be of like size."""
+    A, B, C, _ = model.kalman_predictor()
+    reached = square_root(stationary_covariance(A, B @ B.T))
+    seen = square_root(stationary_covariance(A.T, C.T @ np.linalg.solve(model.Omega, C)))
+    left, hankel_values, right = np.linalg.svd(seen.T @ reached)
+    root = np.sqrt(np.maximum(hankel_values[:-1], RIDGE))
+    into, back = (seen @ left[:, :-1] / root).T, reached @ right[:-1].T / root
+    return replace(model, A=into @ model.A @ back, B=into @ model.B, C=model.C @ back, F=into @ model.F)
 
 
 def open_loop_radius(model: Innovations) -> float:

@@ -10,10 +10,10 @@ from scipy.special import chdtri
 from ..._checks import Array
 from ...systems.markov import impulse_response, spectral_radius
 from ..disturbances import LASTING_EVIDENCE, SLOW, evidence_needed, fading, set_apart, unreached_states, with_load
-from ..realisation import Innovations, StateSequence, measured_state, with_state
+from ..realisation import Innovations, measured_state, with_state, without_weakest_state
 from ..regression import REGRESSION_LAGS, RIDGE, ROWS_PER_UNKNOWN, Regression, regress
 from ..search import Candidate, best_of_each, maximise, scored
-from ..selection import MOST_ORDER, Realised, criterion, fewest_lags, realise
+from ..selection import MOST_ORDER, criterion, fewest_lags, realise
 from .likelihood import SummedLikelihood
 from .sums import Products, Sums, predictor_lags
 
@@ -90,9 +90,13 @@ def fit_sums(
     simple = _measured(products) if order in (None, sums.outputs) else None
     with np.errstate(all="ignore"):
         to_beat = _criterion_of_measured(likelihood, simple.model) if simple else np.inf
-        starts = [_scored(likelihood, start) for start in _starts(first, previous, order, likelihood)]
+        starts = [_scored(likelihood, start) for start in _starts(first.model, previous, order, likelihood)]
         best, scale = _best_refined(starts, to_beat), likelihood.scale
-        if previous and not order and (loaded := _loaded(previous, likelihood, min(to_beat, best.criterion))):
+        loaded = None
+        if previous and not order:
+            best = _pruned(best, least_order=known + 1)
+            loaded = _loaded(previous, likelihood, min(to_beat, best.criterion))
+        if loaded:
             fit = Fit(fading(loaded).rescaled(scale), loaded.model.rescaled(scale), first.regression)
         elif simple and to_beat < best.criterion:
             fit = simple
@@ -112,18 +116,16 @@ def _scored(likelihood: SummedLikelihood, model: Innovations) -> Candidate[Summe
 
 
 def _starts(
-    first: Realised, previous: Innovations | None, order: int | None, likelihood: SummedLikelihood
+    realised: Innovations, previous: Innovations | None, order: int | None, likelihood: SummedLikelihood
 ) -> list[Innovations]:
-    """The regression's model, the last one, and models of the orders between.
+    """The regression's model, and the last one.
 
     A slow plant may hide a further slow mode, which the regression's few lags cannot show, so it gets one to try.
     Only a record of many times the predictor's horizon can show it.
     """
     if previous is None or order not in (None, len(previous.A)):
-        return [first.model]
-    starts = [first.model, previous]
-    if between := range(len(previous.A) + 1, len(first.model.A)):
-        starts += map(StateSequence(first.regression).model, between)
+        return [realised]
+    starts = [realised, previous]
     long = likelihood.rows * SLOW > likelihood.horizon
     if long and not order and len(previous.A) < MOST_ORDER and _has_slow_tail(previous):
         starts.append(with_state(previous, 1 - SLOW / 2, np.sqrt(np.diag(previous.Omega))))
@@ -181,6 +183,20 @@ def _best_refined(starts: list[Candidate], rival: float) -> Candidate:
     for start in found.copy():
         found.append(maximise(start, rival=min(rival, *(estimate.criterion for estimate in found))))
     return min(found, key=lambda estimate: estimate.criterion)
+
+
+def _pruned(best: Candidate, least_order: int) -> Candidate:
+    """Less its weakest states, for as long as that is better.
+
+    A regression may show a new state only together with false ones. They would have the learner explore for nothing.
+    """
+    while best.usable and best.order > least_order:
+        start = scored(Candidate(best.likelihood, without_weakest_state(best.model)))
+        smaller = maximise(start, rival=best.criterion)
+        if not smaller.criterion < best.criterion:
+            break
+        best = smaller
+    return best
 
 
 def _shrunk(fitted: Candidate) -> Innovations:

@@ -6,7 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cvx_adapton.sysid.streaming.fit import METHODS, fit_sums
+from cvx_adapton.sysid.realisation import Innovations, with_state, without_weakest_state
+from cvx_adapton.sysid.search import Candidate, scored
+from cvx_adapton.sysid.streaming.fit import METHODS, _pruned, fit_sums
+from cvx_adapton.sysid.streaming.likelihood import SummedLikelihood
 from cvx_adapton.sysid.streaming.sums import Sums
 from cvx_adapton.systems.markov import impulse_response, spectral_radius
 from cvx_adapton.systems.signals import Filter
@@ -101,3 +104,29 @@ def test_disturbances_stay_out_of_the_response(kind):
     found = impulse_response(fit.model.A, fit.model.B, fit.model.C, 0.0, 1_000)
     assert_allclose(found, impulse_response(A, B, np.eye(2), 0.0, 1_000), atol=0.05)
     assert np.abs(found[200:]).max() < 1e-6 and spectral_radius(fit.model.A) < 1
+
+
+def with_idle_states(seed, poles):
+    """The plant above with further states that no input reaches, in mixed coordinates."""
+    model = Innovations(A, B, np.eye(2), np.zeros((2, 1)), A, np.eye(2))
+    for pole in poles:
+        model = with_state(model, pole, np.ones(2))
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=model.A.shape))[0]
+    return Innovations(turn.T @ model.A @ turn, turn.T @ model.B, model.C @ turn, model.D, turn.T @ model.F, np.eye(2))
+
+
+@given(st.integers(0, 999), st.floats(-0.9, 0.9))
+def test_the_weakest_state_is_one_that_changes_no_prediction(seed, pole):
+    model = with_idle_states(seed, [pole])
+    smaller = without_weakest_state(model)
+    assert len(smaller.A) == 2
+    assert_allclose(smaller.predictor(6), model.predictor(6), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_states_that_the_data_do_not_need_are_pruned(seed):
+    rng = np.random.default_rng(seed)
+    sums = summed(measured(rng.normal(size=2_000), rng.normal(size=(2_000, 2))), outputs=2)
+    likelihood = SummedLikelihood(sums.products())
+    start = scored(Candidate(likelihood, with_idle_states(seed, [0.3, -0.2]).rescaled(1 / likelihood.scale)))
+    assert [_pruned(start, least).order for least in (1, 3)] == [2, 3]
