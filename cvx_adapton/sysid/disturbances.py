@@ -28,6 +28,8 @@ LASTING_EVIDENCE, LASTING_EVIDENCE_PER_ROW = 20, 2e-3
 ESTABLISHED_EVIDENCE = 40
 # Akaike's price of an unknown. One that lowers the deviance by more is expected to lower the model's error too.
 AKAIKE = 2
+# A mode that is this many times slower than all the rest stands alone, as a disturbance's does.
+SEPARATION = 10
 
 
 def set_apart(
@@ -46,8 +48,10 @@ def set_apart(
     If an ``earlier`` model has shown the plant itself to be slow, the evidence asked of its states stops growing.
     Under feedback their evidence grows more slowly than the rows, so an integrator would be cut off in the end.
 
-    A model ``for_control`` should err least, and need not be the simplest. A slow mode that does not last then keeps
-    its input on weaker evidence, since feedback hides much of that evidence and the mode may hold much of the cost.
+    A model ``for_control`` should err least, and need not be the simplest. A slow mode that neither lasts nor stands
+    alone then keeps its input on weaker evidence, since feedback hides much of it and the mode may hold much of the
+    cost. The others must not: a false tail gives u a long memory, which can foretell a disturbance and so seem to
+    cause it.
     """
     established = _slow_plants_order(earlier) if earlier else 0
 
@@ -68,7 +72,7 @@ def set_apart(
             margin = min(margin, ESTABLISHED_EVIDENCE)
         trial = refine(start, free.criterion + margin)
         reached = not trial.criterion < free.criterion + margin
-        if for_control and not margin:
+        if for_control and not margin and outside < SEPARATION * inside:
             reached |= trial.deviance - free.deviance > AKAIKE * (free.unknowns - trial.unknowns)
         # Two slow modes may stand for one disturbance, and come apart only together. So a failure ends nothing.
         if not reached:
