@@ -90,11 +90,7 @@ def test_a_disturbances_modes_stay_out_of_the_markov_parameters(noise, step):
     runs = [ca.simulate(PLANT, ca.AdaptOn(roomy, step=step), LOSS, 50_000, noise=noise, seed=it) for it in range(3)]
     curves = [ca.regret(run, roomy, times=[50_000]) for run in runs]
     assert all(curve.vs_hindsight[0] < 0.1 * curve.no_control[0] for curve in curves)
-    if noise.kind == "switching":
-        # Its mode fades, so Akaike's test judges it, and chance passes that in about one estimate in seven.
-        assert np.median([epoch.markov_length for run in runs for epoch in run.controller.epochs[-3:]]) < 200
-    else:
-        assert all(run.controller.epochs[-1].markov_length < 200 for run in runs)
+    assert all(run.controller.epochs[-1].markov_length < 200 for run in runs)
 
 
 @pytest.mark.parametrize("seed", [3, 13])  # on these, a late fit puts the switching down to the input
