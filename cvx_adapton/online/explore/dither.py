@@ -91,8 +91,8 @@ class SizedDither:
         known = to_units @ input_information(data.sums, model.system) @ to_units.T
         pole, age = _best_pole(theory), data.time - data.start
         fading = 2 * (np.sqrt(until) - np.sqrt(data.time))  # the sum of 1 / √t over the epoch
-        horizon = max(until - data.start, min(FORESIGHT * (until - data.start), LONG_RECORD))
-        total = _best_total(known, theory.gramian(pole), horizon * theory.stake, theory.size(pole) * fading)
+        stake = _horizon(data, until) * theory.stake
+        total = _best_total(known, theory.gramian(pole), stake, theory.size(pole) * fading)
 
         idle = model.idle_cost(self.stabiliser, data.weight)
         at_stake = idle + BUDGET * max(0.0, idle - theory.cost)
@@ -101,6 +101,17 @@ class SizedDither:
         # The model knows nothing of inputs far larger than those that the plant has had.
         tried = PROBING_GROWTH * np.maximum(data.sums.scale[data.outputs :], probing) * data.time**USUAL_DECAY
         return DitherShape(root / np.maximum(1.0, np.linalg.norm(root, axis=1) / tried)[:, None], pole)
+
+
+def _horizon(data: Data, until: int) -> int:
+    """The steps over which knowledge of the present plant is valued.
+
+    A plant that has changed may do so again, so foresight then reaches no further than the time that the change took
+    to come. The steps up to the next estimate always count.
+    """
+    planned = until - data.start
+    lifetime = data.start or LONG_RECORD
+    return max(planned, min(FORESIGHT * planned, lifetime, LONG_RECORD))
 
 
 def _theory(model: Model, data: Data) -> Exploration | None:

@@ -112,14 +112,16 @@ def test_a_sinusoid_with_no_other_noise_is_learned():
 
 @STEPS
 def test_after_a_change_of_the_plant_the_old_data_are_forgotten(step):
-    errors = []
+    errors, regrets = [], {"the first actuator dies": [], "the first input changes sign": []}
     for seed in range(4):
         run = ca.simulate(PLANT, ca.AdaptOn(BALL, step=step), LOSS, 20_000, seed=seed)
-        for name in ("the first actuator dies", "the first input changes sign"):
+        for name in regrets:
             regret, learner = changes.after_change(run, *changes.CHANGES[name], 30_000)
             assert "forgot the data" in actions(learner) and regret < 15_000
+            regrets[name].append(regret)
             errors.append(model_error(ca.Plant(*changes.CHANGES[name], PLANT.C), learner.epochs[-1].markov))
     assert np.median(errors) < 0.3  # the learner explores only what its cost depends on, so single models vary
+    assert np.mean(regrets["the first actuator dies"]) < 4_500  # 6,000 if it explored for a plant that never changes
 
 
 def test_nothing_is_noticed_where_nothing_happens_and_heavy_tails_cost_little():
