@@ -17,12 +17,10 @@ from .random_plants import draw, draw_unstable
 WITHOUT = {
     "nothing": None,
     "a bound on the risk": ("explore.warmup.MOST_RISK", np.inf),
-    "an early estimate when the cost jumps": ("guard.guard.Guard.is_disappointed", lambda *_: False),
     "risk by the widest regression": (
         "estimate.estimators.ClosedLoopFit._widest",
         lambda _, regression, __: regression,
     ),
-    "choosing the stabiliser's state at a pause": ("surprises.restart_state", lambda _, __, state: state),
     "blaming an unproven model": ("surprises._is_unproven", lambda *_: False),
     "a trial of each model behind a stabiliser": (
         "surprises._on_trial_since",
@@ -32,6 +30,7 @@ WITHOUT = {
     "growing inputs whose effect is chance": ("explore.prices._effects_show", lambda _: True),
     "pricing probing by a disturbance's cost": ("explore.prices._is_disturbed", lambda *_: False),
 }
+OTHER_NOISE = (0.01, 0.001)
 # Its pole at 1.25 lies beyond a zero at 1.13, so every controller that stabilises it is itself unstable.
 FRAGILE = ca.Plant([[1.25, 1.0], [0.0, 0.4]], [[0.0], [1.0]], [[0.12, 1.0]])
 
@@ -51,11 +50,11 @@ def cost_shares(prepared: list[tuple], steps: int, seeds: int = 1) -> list[float
     return [ca.simulate(*run, steps, seed=seed).cost.sum() / idle for *run, idle in prepared for seed in range(seeds)]
 
 
-def under_a_sinusoid(steps: int, seed: int) -> float:
-    """The cost over that of no control, on the oscillator with next to no other noise."""
+def under_a_sinusoid(steps: int, seed: int, other_noise: float) -> float:
+    """The cost over that of no control, on the oscillator with white noise of so small a size beside the sinusoid."""
     plant, loss, ball = oscillator()
     rng = np.random.default_rng(seed)
-    w, z = (0.01 * rng.normal(size=(steps, size)) for size in (plant.states, plant.outputs))
+    w, z = (other_noise * rng.normal(size=(steps, size)) for size in (plant.states, plant.outputs))
     noise = ca.Noise.from_arrays(w + np.sin(np.arange(steps) / 8)[:, None], z)
     run = ca.simulate(plant, ca.AdaptOn(ball), loss, steps, noise=noise)
     return run.cost.sum() / np.sum(run.nature**2)
@@ -78,11 +77,12 @@ def main(arguments: list[str] | None = None) -> None:
         with changed, warnings.catch_warnings(action="ignore"):
             regrets = [[it.regret(it.adapton()(seed), seed) for seed in range(1 + count // 2)] for it in protocols]
             costs = [cost_shares(group, steps) for group in groups] + [cost_shares(fragile, steps // 3, 3 * count)]
-            costs.append([under_a_sinusoid(steps, seed) for seed in range(1 + count // 2)])
+            costs += [[under_a_sinusoid(steps, seed, size) for seed in range(1 + count // 2)] for size in OTHER_NOISE]
             angle = max(pendulum.episodes(pendulum.learner(), seed, 3)[1] for seed in range(1 + count // 8))
         rows.append([name, *(spread(it, 0) for it in regrets), *map(spread, costs), f"{angle:.2f}"])
     header = [*(["Boeing 747"] * (not session.quick)), "UAV", "stable plants", "unstable plants", "fragile plant"]
-    session.table(["without: median (worst)", *header, "sinusoid", "pendulum's angle"], rows)
+    header += [f"sinusoid, noise {size}" for size in OTHER_NOISE]
+    session.table(["without: median (worst)", *header, "pendulum's angle"], rows)
 
 
 if __name__ == "__main__":
