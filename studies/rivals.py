@@ -20,10 +20,11 @@ UNTUNED = {
     "certainty-equivalent, doubling, sysid": DOUBLING | {"identification": "sysid"},
 }
 # Those that explore once do so for as long as their theory says, times a constant from the grid.
+# Least squares gains much from a short response, since each further Markov parameter adds its own error.
 TUNED: dict[str, tuple[Table, dict[str, list[float]]]] = {
     "explore-then-commit, c√T": (
         NEWTON | {"kind": "explore-then-commit", "warmup": {"power": "1/2"}},
-        {"warmup.scale": [1, 3, 10, 30]},
+        {"warmup.scale": [0.3, 1, 3, 10], "markov_length": [2, 4, 8, 16]},
     ),
     "certainty-equivalent, c√T": (
         {"kind": "certainty-equivalent", "warmup": {"power": "1/2"}},
