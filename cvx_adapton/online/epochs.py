@@ -34,13 +34,13 @@ def review_epoch(state: State, parts: Parts, loss: Loss) -> None:
 
 
 def _needs_better_model(state: State, parts: Parts) -> bool:
-    """Whether the policy is detuned, or a young model is rough.
+    """Whether the cost has jumped beyond the model's promise, the policy is detuned, or a young model is rough.
 
     Until one epoch has run its full length, the model must be well clear of rough: each new one then saves more than it
     costs. A risk is the square of a gain, and so is its margin.
     """
     data = state.data
-    if state.improver.detuned:
+    if state.improver.detuned or parts.guard.is_disappointed(data, _review_steps(state), state.improver.promised):
         return True
     rows = [epoch.start - data.start for epoch in state.current_epochs[-2:]]
     margin = 1 if len(rows) == 2 and rows[1] >= 2 * rows[0] else MARGIN**2

@@ -13,6 +13,7 @@ from .compiled.filters import state_of
 from .compiled.step import linear_law
 from .compiled.watch import LONGEST_GAP
 from .epochs import control, estimate_plant, restart_steps, rests_on_rough_model, start_epoch
+from .guard.fall_back import restart_state
 from .judgement import MARGIN
 from .parts import Parts, Phase, State
 
@@ -128,7 +129,9 @@ def _check_model(state: State, parts: Parts, onset: int, reason: str, loss: Loss
 
 
 def _stop_feedback(state: State, parts: Parts) -> None:
-    state.baseline = linear_law(parts.stabiliser.alone, state.data.outputs, state_of(state.stabiliser))
+    assert state.estimate
+    start = restart_state(state.estimate.model, state.data, state_of(state.stabiliser))
+    state.baseline = linear_law(parts.stabiliser.alone, state.data.outputs, start)
     state.audit.count_setback(state.time)
 
 

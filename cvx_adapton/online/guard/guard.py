@@ -10,7 +10,7 @@ from ...systems.loop import System
 from ...systems.markov import square_root
 from ..compiled.filters import new_filters, state_of, system_of
 from ..compiled.watch import ERROR_LAGS, LONGEST_GAP, ORDINARY, SETTLING_STEPS, TRACK, Watch
-from ..estimate.data import Data, mean_square
+from ..estimate.data import Data
 from ..estimate.model import Model, Regime, convolve
 from ..judgement import FAR, MARGIN
 from ..stabiliser import Stabiliser
@@ -165,11 +165,14 @@ class Guard:
         white = np.pad(np.sqrt(np.mean(whitened**2)) * model.noise, ((0, len(errors) - 1), (0, 0), (0, 0)))
         return Regime(age, np.concatenate([seen, white], axis=2) / np.sqrt(2))
 
+    def is_disappointed(self, data: Data, steps: int, promised: float) -> bool:
+        """Whether the last so many steps cost clearly more than the model promised, and than those before them."""
+        earlier, later = np.array_split(_losses(data, 2 * steps), 2)
+        return bool(later.mean() > MARGIN * max(promised, earlier.mean()))
+
     def does_better(self, data: Data, steps: int, promised: float) -> bool:
         """Whether the last so many steps cost less than the least that a model holds possible."""
-        signals = data.recent.signals[-steps:].copy()
-        signals[:, : data.recent.reference.shape[1]] -= data.recent.reference[-steps:]
-        return mean_square(signals, data.weight) < promised
+        return bool(_losses(data, steps).mean() < promised)
 
     def is_explained_by(self, state: GuardState, model: Model, data: Data) -> bool:
         """Whether another model clearly lowers the excess in the innovations of the open surprise."""
@@ -221,6 +224,13 @@ class Guard:
 
 def _raise_usual_cost(state: GuardState, cost: float) -> None:
     state.watch = state.watch._replace(usual_cost=max(state.watch.usual_cost, float(cost)))
+
+
+def _losses(data: Data, steps: int) -> Array:
+    """Of the last so many steps, in the quadratic form that a model's promise refers to."""
+    signals = data.recent.signals[-steps:].copy()
+    signals[:, : data.recent.reference.shape[1]] -= data.recent.reference[-steps:]
+    return np.sum(signals @ data.weight * signals, axis=1)
 
 
 def _normalised(errors: Array, whitener: Array) -> Array:
