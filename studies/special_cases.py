@@ -1,12 +1,18 @@
-"""Each special case of the learner is taken out in turn, to show what it is there for."""
+"""Each special case of the learner is taken out in turn, to show what it is there for.
+
+Most act at the start. Two act only at a setback, which is rare and may come late, so the last column has longer runs on
+the unstable plants in a folder. It compares each with the same run of the whole learner.
+"""
 
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 import cvx_adapton as ca
+from cvx_adapton.files.plants.plant_file import load_problem
 from cvx_adapton.systems.detuned import detuned_stabiliser
 
 from . import pendulum
@@ -29,6 +35,8 @@ WITHOUT = {
     "jumps in the noise model": ("estimate.costs._with_jumps", lambda model, *_: model.noise),
     "growing inputs whose effect is chance": ("explore.prices._effects_show", lambda _: True),
     "pricing probing by a disturbance's cost": ("explore.prices._is_disturbed", lambda *_: False),
+    "an early estimate when the cost jumps": ("guard.guard.Guard.is_disappointed", lambda *_: False),
+    "choosing the stabiliser's state at a pause": ("surprises.restart_state", lambda _, __, state: state),
 }
 OTHER_NOISE = (0.01, 0.001)
 # Its pole at 1.25 lies beyond a zero at 1.13, so every controller that stabilises it is itself unstable.
@@ -43,6 +51,16 @@ def starts(problems: list[tuple[ca.Plant, dict]], steps: int, stabilised: bool) 
         alone = stabiliser or ca.NoControl(inputs=plant.inputs, outputs=plant.outputs)
         learner = ca.AdaptOn(ca.lqg_ball(plant, loss, 12, stabiliser=stabiliser), stabiliser=stabiliser)
         prepared.append((plant, learner, loss, ca.simulate(plant, alone, loss, steps).cost.sum()))
+    return prepared
+
+
+def published(folder: Path, steps: int) -> list[tuple]:
+    prepared = []
+    for path in sorted(folder.glob("*.json")):
+        try:
+            prepared += starts([load_problem(path)], steps, stabilised=True)
+        except ca.AdaptOnError as error:
+            print(f"{path.stem} is left out. {error}")
     return prepared
 
 
@@ -65,13 +83,14 @@ def spread(values: list[float], digits: int = 2) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    session = Session.start("special_cases", __doc__, arguments)
-    count, steps = (1, 200) if session.quick else (24, 1_500)
+    session = Session.start("special_cases", __doc__, arguments, folder="a folder of unstable plants in JSON")
+    count, steps, long_steps = (1, 200, 200) if session.quick else (24, 1_500, 20_000)
     protocols = [Protocol(name) for name in (["uav"] if session.quick else ["boeing-747", "uav"])]
     groups = [
         starts([make(seed) for seed in range(count)], steps, make is draw_unstable) for make in (draw, draw_unstable)
     ]
-    fragile, rows = starts([(FRAGILE, {})], steps // 3, stabilised=True), []
+    fragile = starts([(FRAGILE, {})], steps // 3, stabilised=True)
+    long_runs, long_costs, rows = published(session.folder, long_steps), [], []
     for name, change in list(WITHOUT.items())[: 2 if session.quick else None]:
         changed = patch(f"cvx_adapton.online.{change[0]}", change[1]) if change else nullcontext()
         with changed, warnings.catch_warnings(action="ignore"):
@@ -79,10 +98,13 @@ def main(arguments: list[str] | None = None) -> None:
             costs = [cost_shares(group, steps) for group in groups] + [cost_shares(fragile, steps // 3, 3 * count)]
             costs += [[under_a_sinusoid(steps, seed, size) for seed in range(1 + count // 2)] for size in OTHER_NOISE]
             angle = max(pendulum.episodes(pendulum.learner(), seed, 3)[1] for seed in range(1 + count // 8))
-        rows.append([name, *(spread(it, 0) for it in regrets), *map(spread, costs), f"{angle:.2f}"])
+            long_costs.append(cost_shares(long_runs, long_steps, max(1, count // 3)))
+        factors = np.divide(long_costs[-1], long_costs[0])
+        cells = [*(spread(it, 0) for it in regrets), *map(spread, costs), f"{angle:.2f}"]
+        rows.append([name, *cells, f"{factors.min():.2f} to {factors.max():.2f}"])
     header = [*(["Boeing 747"] * (not session.quick)), "UAV", "stable plants", "unstable plants", "fragile plant"]
     header += [f"sinusoid, noise {size}" for size in OTHER_NOISE]
-    session.table(["without: median (worst)", *header, "pendulum's angle"], rows)
+    session.table(["without: median (worst)", *header, "pendulum's angle", "long runs: factor in cost"], rows)
 
 
 if __name__ == "__main__":

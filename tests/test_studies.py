@@ -34,7 +34,7 @@ def data(tmp_path_factory):
 def test_quick_size(name, data, monkeypatch):
     monkeypatch.setitem(sys.modules, "sippy_unipi", None)
     monkeypatch.setattr("timeit.repeat", lambda work, **_: [timeit.timeit(work, number=1)])
-    folder = [str(data)] * (name in ("plants", "logs", "starts"))
+    folder = [str(data)] * (name in ("plants", "logs", "starts", "special_cases"))
     importlib.import_module(f"studies.{name}").main([*folder, "--quick", "--out", str(data / "out")])
     tables = [path.read_text() for path in (data / "out").glob(f"{name}*.txt")]
     assert tables and all(len(table.splitlines()) > 2 and "nan" not in table for table in tables)
