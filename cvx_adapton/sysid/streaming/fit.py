@@ -92,11 +92,9 @@ def fit_sums(
         to_beat = _criterion_of_measured(likelihood, simple.model) if simple else np.inf
         starts = [_scored(likelihood, start) for start in _starts(first.model, previous, order, likelihood)]
         best, scale = _best_refined(starts, to_beat), likelihood.scale
-        loaded = None
-        if previous and not order:
-            best = _pruned(best, least_order=known + 1)
-            loaded = _loaded(previous, likelihood, min(to_beat, best.criterion))
-        if loaded:
+        if not order:
+            best = _pruned(best)
+        if previous and not order and (loaded := _loaded(previous, likelihood, min(to_beat, best.criterion))):
             fit = Fit(fading(loaded).rescaled(scale), loaded.model.rescaled(scale), first.regression)
         elif simple and to_beat < best.criterion:
             fit = simple
@@ -185,12 +183,13 @@ def _best_refined(starts: list[Candidate], rival: float) -> Candidate:
     return min(found, key=lambda estimate: estimate.criterion)
 
 
-def _pruned(best: Candidate, least_order: int) -> Candidate:
+def _pruned(best: Candidate) -> Candidate:
     """Less its weakest states, for as long as that is better.
 
-    A regression may show a new state only together with false ones. They would have the learner explore for nothing.
+    A regression may show a new state only together with false ones, and with a great many if there is little noise.
+    They would have the learner explore for nothing, and can stall the search that sets a disturbance apart.
     """
-    while best.usable and best.order > least_order:
+    while best.usable and best.order > 1:
         start = scored(Candidate(best.likelihood, without_weakest_state(best.model)))
         smaller = maximise(start, rival=best.criterion)
         if not smaller.criterion < best.criterion:

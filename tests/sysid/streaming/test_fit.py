@@ -129,4 +129,4 @@ def test_states_that_the_data_do_not_need_are_pruned(seed):
     sums = summed(measured(rng.normal(size=2_000), rng.normal(size=(2_000, 2))), outputs=2)
     likelihood = SummedLikelihood(sums.products())
     start = scored(Candidate(likelihood, with_idle_states(seed, [0.3, -0.2]).rescaled(1 / likelihood.scale)))
-    assert [_pruned(start, least).order for least in (1, 3)] == [2, 3]
+    assert _pruned(start).order == 2
