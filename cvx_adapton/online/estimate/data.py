@@ -149,3 +149,8 @@ class Data:
         used = settled & (index >= len(index) - min(self.time - since, self.kept // 2))
         used &= index < len(index) - (self.time - (until or self.time))
         return np.concatenate(errors)[used], rows.noise[used]
+
+
+def mean_square(signals: Array, weight: Array) -> float:
+    """Of rows ``(y, u)``, in the norm of this weight."""
+    return float(np.sum(signals @ weight * signals) / len(signals))

@@ -6,7 +6,7 @@ from ..._checks import Array
 from ...sysid.realisation import Innovations
 from ...sysid.regression import REGRESSION_LAGS, Regression, best_lags, regress
 from ...systems.markov import impulse_response, nonzero
-from ..estimate.data import Data
+from ..estimate.data import Data, mean_square
 from ..estimate.model import drawn_in, filtered
 from ..judgement import FAR, MARGIN
 from ..stabiliser import Stabiliser
@@ -38,11 +38,6 @@ def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_only: bool) -> A
     if _is_disturbed(idle, by_noise[-1]):
         ratios = through_plant[-1] / idle
     return direct / idle + ratios * (_effects_show(regression) if shown_only else 1)
-
-
-def mean_square(signals: Array, weight: Array) -> float:
-    """Of rows ``(y, u)``, in the norm of this weight."""
-    return float(np.sum(signals @ weight * signals) / len(signals))
 
 
 def _is_disturbed(idle_cost: float, cost_by_noise: float) -> bool:

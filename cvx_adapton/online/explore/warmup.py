@@ -8,11 +8,11 @@ from scipy.special import fdtri
 from ..._checks import Array
 from ..._errors import InputError
 from ..compiled.watch import ERROR_LAGS
-from ..estimate.data import Data
+from ..estimate.data import Data, mean_square
 from ..judgement import FALSE_ALARM, FAR, MARGIN
 from ..settings import LISTENING_STEPS, Settings
 from ..stabiliser import Stabiliser
-from .prices import mean_square, probing_prices
+from .prices import probing_prices
 
 # At first probing grows by this factor a step. A response is seen a few steps late, so a quicker ramp overshoots.
 RAMP_GROWTH = 1.5

@@ -10,7 +10,7 @@ from ...systems.loop import System
 from ...systems.markov import square_root
 from ..compiled.filters import new_filters, state_of, system_of
 from ..compiled.watch import ERROR_LAGS, LONGEST_GAP, ORDINARY, SETTLING_STEPS, TRACK, Watch
-from ..estimate.data import Data
+from ..estimate.data import Data, mean_square
 from ..estimate.model import Model, Regime, convolve
 from ..judgement import FAR, MARGIN
 from ..stabiliser import Stabiliser
@@ -167,12 +167,12 @@ class Guard:
 
     def is_disappointed(self, data: Data, steps: int, promised: float) -> bool:
         """Whether the last so many steps cost clearly more than the model promised, and than those before them."""
-        earlier, later = np.array_split(_losses(data, 2 * steps), 2)
-        return bool(later.mean() > MARGIN * max(promised, earlier.mean()))
+        earlier, later = np.array_split(_deviations(data, 2 * steps), 2)
+        return bool(mean_square(later, data.weight) > MARGIN * max(promised, mean_square(earlier, data.weight)))
 
     def does_better(self, data: Data, steps: int, promised: float) -> bool:
         """Whether the last so many steps cost less than the least that a model holds possible."""
-        return bool(_losses(data, steps).mean() < promised)
+        return mean_square(_deviations(data, steps), data.weight) < promised
 
     def is_explained_by(self, state: GuardState, model: Model, data: Data) -> bool:
         """Whether another model clearly lowers the excess in the innovations of the open surprise."""
@@ -226,11 +226,11 @@ def _raise_usual_cost(state: GuardState, cost: float) -> None:
     state.watch = state.watch._replace(usual_cost=max(state.watch.usual_cost, float(cost)))
 
 
-def _losses(data: Data, steps: int) -> Array:
-    """Of the last so many steps, in the quadratic form that a model's promise refers to."""
+def _deviations(data: Data, steps: int) -> Array:
+    """The last so many rows ``(y, u)`` less their reference. A model's promise is their mean square."""
     signals = data.recent.signals[-steps:].copy()
     signals[:, : data.recent.reference.shape[1]] -= data.recent.reference[-steps:]
-    return np.sum(signals @ data.weight * signals, axis=1)
+    return signals
 
 
 def _normalised(errors: Array, whitener: Array) -> Array:
