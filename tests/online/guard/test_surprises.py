@@ -102,6 +102,14 @@ def test_steps_on_the_true_model_stay_stable_under_signals_of_any_size(step, siz
     assert rms(run.y[2_500:]) < 0.1 * rms(run.nature[2_500:]) and np.abs(run.y).max() < np.abs(run.nature).max()
 
 
+def test_a_sinusoid_with_no_other_noise_is_learned():
+    plant, steps, loss = ca.Plant([[1, 1], [0, 1]], [[0], [1]], np.eye(2), V=0.0), 4_000, ca.QuadraticLoss()
+    lqr, w = ca.LDC.static(-ca.lqg(plant, loss).K), np.outer(np.sin(np.arange(steps) / 40), [1.0, 1.0])
+    noise, ball = ca.Noise.from_arrays(w, 0 * w, np.zeros(2)), ca.NormBall((5, 1, 2), 10.0)
+    ours, alone = (ca.simulate(plant, it, loss, steps, noise=noise) for it in (ca.AdaptOn(ball, stabiliser=lqr), lqr))
+    assert ours.cost[3_000:].sum() < 0.5 * alone.cost[3_000:].sum()
+
+
 def test_a_slow_sinusoid_with_no_other_noise_is_learned_and_false_states_are_shed():
     plant, steps, loss = ca.Plant([[1, 1], [0, 1]], [[0], [1]], np.eye(2), V=0.0), 10_000, ca.QuadraticLoss()
     lqr, w = ca.LDC.static(-ca.lqg(plant, loss).K), np.outer(np.sin(np.arange(steps) / 100), [1.0, 1.0])
