@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from . import _limits
 from ._errors import AdaptOnWarning, InputError
 
 Array = NDArray[Any]
+Value = TypeVar("Value")
 
 _DOUBLE = 1e-15  # round-off beside a matrix's largest entry
 _HARMLESS = 1e-9  # a relative defect below this needs no repair
@@ -225,6 +226,11 @@ def positive(value: Any, name: str, *, zero: bool = False) -> float:
         kind = "zero or a positive" if zero else "a positive"
         raise InputError(f"{name} must be {kind} finite number, not {value!r}.")
     return float(value)
+
+
+def optional(check: Callable[..., Value], value: Any, name: str, **limits: Any) -> Value | None:
+    """An option that may be left out, and is checked if it is given."""
+    return None if value is None else check(value, name, **limits)
 
 
 def unknown(what: str, given: Any, known: Iterable[str]) -> InputError:

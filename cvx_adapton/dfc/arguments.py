@@ -50,14 +50,21 @@ def per_input(value: Any, name: str, inputs: int) -> Any:
     return array.tolist()
 
 
+def as_pair(value: Any, name: str, sizes: tuple[int, int], form: str, *, finite: bool = True) -> list[list[float]]:
+    """Two vectors of these sizes, for each of which one number may stand. ``form`` says so in the message."""
+    pair = [numbers(it, name, finite=finite) for it in value] if hasattr(value, "__len__") else []
+    sized = list(zip(pair, sizes, strict=False))
+    if len(pair) != 2 or any(it.shape not in ((), (size,)) or np.isnan(it).any() for it, size in sized):
+        raise InputError(f"{name} must be {form}.")
+    return [np.full(size, it).tolist() for it, size in sized]
+
+
 def as_limits(value: Any, inputs: int, at_rest: ArrayLike = 0.0) -> Array | None:
     """``input_limits`` as two rows: the lowest and the highest value of each input."""
     if value is None:
         return None
-    pair = [numbers(side, "input_limits", finite=False) for side in value] if hasattr(value, "__len__") else []
-    if len(pair) != 2 or any(side.shape not in ((), (inputs,)) or np.isnan(side).any() for side in pair):
-        raise InputError(f"input_limits must be (low, high), each one number or one for each of the {inputs} inputs.")
-    limits = np.array([side * np.ones(inputs) for side in pair])
+    form = f"(low, high), each one number or one for each of the {inputs} inputs"
+    limits = np.array(as_pair(value, "input_limits", (inputs, inputs), form, finite=False))
     if (limits[0] > at_rest).any() or (limits[1] < at_rest).any():
         raise InputError(
             f"input_limits is (low, high), and must allow the input at rest, {np.ravel(at_rest).tolist()}. If the "

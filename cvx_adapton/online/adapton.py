@@ -12,10 +12,10 @@ from ..dfc.arguments import movable_inputs
 from .estimate.estimators import ClosedLoopFit
 from .explore.dither import Dither, GivenDither, SizedDither
 from .explore.explorer import Explorer
-from .explore.warmup import Warmup
+from .explore.warmup import NoWarmup, Warmup
 from .guard.guard import Guard
 from .improve.descent import ProjectedDescent
-from .learner import Learner, assembled
+from .learner import Learner, usual_or_given
 from .parts import Estimator, Parts
 from .settings import Settings, StepOptions, StepSettings, pick, spelt_out
 from .stabiliser import Stabiliser
@@ -91,9 +91,8 @@ class AdaptOn(Learner):
         self,
         policy_set: PolicySet,
         options: Mapping[str, Any],
-        estimator: Callable[[ClosedLoopFit], Estimator] | None = None,
-        warm_up: bool = True,
-        open_loop: bool = False,
+        estimator: Callable[[ClosedLoopFit], Estimator] = usual_or_given,
+        warm_up: Callable[[Settings, Stabiliser], Warmup] = Warmup,
     ) -> None:
         """``estimator`` makes the learner's own from the usual one."""
         geometry = as_set(policy_set, feedforward=True).geometry
@@ -102,13 +101,15 @@ class AdaptOn(Learner):
         settings, stabiliser = Settings.parse(options, m, p), Stabiliser.of(options.get("stabiliser"), p, m)
         if lag_limit and (settings.arx_length or 0) > lag_limit:
             raise InputError(f"This set excites only if arx_length is at most {lag_limit}. Lower it, or add taps.")
-        sized = settings.dither is None and warm_up and self._step_settings.step != "paper" and not _excites(geometry)
+        warmup = warm_up(settings, stabiliser)
+        needs_dither = not (isinstance(warmup, NoWarmup) or _excites(geometry))
+        sized = needs_dither and settings.dither is None and self._step_settings.step != "paper"
         dither: Dither = SizedDither(stabiliser) if sized else GivenDither(settings.dither)
         parts = Parts(
             settings,
             stabiliser,
-            Explorer(Warmup(settings, stabiliser, open_loop), dither, warm_up, movable_inputs(policy_set)),
-            assembled(estimator, ClosedLoopFit(settings, stabiliser, lag_limit)),
+            Explorer(warmup, dither, movable_inputs(policy_set)),
+            estimator(ClosedLoopFit(settings, stabiliser, lag_limit)),
             ProjectedDescent(policy_set, self._step_settings, stabiliser),
             Guard(stabiliser, settings.guard),
             # A rough model is of use only if dither and further estimates will soon improve it.

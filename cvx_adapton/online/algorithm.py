@@ -12,10 +12,9 @@ from ..sysid.streaming.sums import SHORTEST_EPISODE
 from . import epochs
 from .compiled.step import BLOCK, GROWING, MISPREDICTING, NEW_REFERENCE, OUTAGE, PROJECT, WILD_READING
 from .compiled.watch import LONGEST_GAP
-from .guard.state import Alarm
 from .parts import Parts, State
 from .records import Phase
-from .recovery import recover
+from .recovery import situation
 
 # A review that had to wait, or that failed, is tried again after this many steps, which bring a few new rows.
 RETRY_STEPS = 16
@@ -29,16 +28,20 @@ def adapt(state: State, parts: Parts, status: int) -> None:
     """What follows a step, which played ``u = Σ M[i] b̂[t-i]`` and moved M against the loss's gradient."""
     if status & NEW_REFERENCE:  # feedforward taps need steps that suit its size
         epochs.restart_steps(state, parts)
-    elif status & (GROWING | MISPREDICTING):
-        recover(state, parts, Alarm.SIGNALS if status & GROWING else Alarm.INNOVATIONS)
+    elif status & GROWING:
+        parts.guard.answer_growth(state.guard, situation(state, parts))
+    elif status & MISPREDICTING:
+        parts.guard.answer_errors(state.guard, situation(state, parts))
     elif state.time == state.due and not state.data.in_outage:
         match state.phase:
             case Phase.WARMING_UP:
                 epochs.review_warmup(state, parts)
             case Phase.CONTROLLING:
                 epochs.review_epoch(state, parts)  # a new model Ĝ when the time has doubled
+            case Phase.PAUSED:
+                parts.guard.end_pause(state.guard, situation(state, parts))
             case _:
-                recover(state, parts, Alarm.TIME_IS_UP)
+                parts.guard.end_probing(state.guard, situation(state, parts))
 
 
 def advance(state: State, parts: Parts, steps: int, status: int, loss: Loss) -> None:
@@ -56,8 +59,7 @@ def advance(state: State, parts: Parts, steps: int, status: int, loss: Loss) -> 
                 _note_readings(state, status)
                 _project(state, parts, status)
                 adapt(state, parts, status)
-                if state.estimate:
-                    state.audit.compare_costs(state.estimate.model, state.data, parts.stabiliser, loss)
+                state.audit.compare_costs(state.estimate, state.data, parts.stabiliser, loss)
         else:
             _project(state, parts, status)
     except (SolveError, np.linalg.LinAlgError) as error:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from .._checks import Array, count, positive
+from .._checks import Array, count, optional, positive
 from .._errors import DivergenceError
 from ..convex.losses import Loss, as_loss
 from ..convex.sets import PolicySet, as_set
@@ -119,7 +119,7 @@ class Bandit:
         self.plant, self.policy_set, self.stabiliser = plant, policy_set, stabiliser
         self.feedforward = geometry.feedforward
         self._perturbation, self._step_size = positive(perturbation, "perturbation"), positive(step_size, "step_size")
-        self._seed = None if seed is None else count(seed, "seed", least=0)
+        self._seed = optional(count, seed, "seed", least=0)
         self._limits = as_limits(input_limits, self.inputs)
 
         self._loop = loop = Loop.of(in_better_states(plant)[0], stabiliser)

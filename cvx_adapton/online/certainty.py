@@ -25,7 +25,7 @@ from .explore.explorer import Explorer
 from .explore.warmup import Warmup
 from .guard.guard import Guard
 from .improve.lqg import ModelsLQG
-from .learner import Learner, assembled
+from .learner import Learner, usual_or_given
 from .parts import Estimator, Parts
 from .settings import ModelOptions, Settings, spelt_out
 from .stabiliser import Stabiliser
@@ -70,7 +70,7 @@ class CertaintyEquivalent(Learner):
         inputs: int,
         outputs: int,
         options: Mapping[str, Any],
-        estimator: Callable[[ClosedLoopFit], Estimator] | None = None,
+        estimator: Callable[[ClosedLoopFit], Estimator] = usual_or_given,
         dither: Dither | None = None,
     ) -> None:
         p, m = count(inputs, "inputs", most=_limits.CHANNELS), count(outputs, "outputs", most=_limits.CHANNELS)
@@ -79,11 +79,17 @@ class CertaintyEquivalent(Learner):
             settings,
             stabiliser,
             Explorer(Warmup(settings, stabiliser), dither or GivenDither(settings.dither)),
-            assembled(estimator, ClosedLoopFit(settings, stabiliser)),
+            estimator(ClosedLoopFit(settings, stabiliser)),
             ModelsLQG(m, p, stabiliser),
             Guard(stabiliser, settings.guard),
         )
         super().__init__(parts, (0, p, m))
+
+    def _refuse_search(self, identification: Any) -> None:
+        """For a learner that tries many models, where a search for each would take too long."""
+        if identification == "pbsid":
+            name = type(self).__name__
+            raise InputError(f'{name} realises each model with no search. Use identification="sysid" or "state".')
 
     @property
     def controller(self) -> LDC:
@@ -224,10 +230,7 @@ class Optimistic(CertaintyEquivalent):
         warmup: int | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
-        if options["identification"] == "pbsid":
-            raise InputError(
-                'Optimistic realises each candidate with no search. Use identification="sysid" or "state".'
-            )
+        self._refuse_search(options["identification"])
         if positive(confidence, "confidence") >= 1:
             raise InputError(f"confidence is {confidence} but must lie between 0 and 1, such as 0.95.")
         confidence, candidates = float(confidence), count(candidates, "candidates", most=10**5)

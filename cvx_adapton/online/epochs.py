@@ -1,7 +1,6 @@
 """The ordinary course of a learner: a warm-up, and then a new model whenever the data have doubled."""
 
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from .._errors import SolveError
 from .estimate.model import Estimate
 from .explore.warmup import REVIEWS
 from .guard.diagnosis import has_cost_jumped, regime_of
-from .guard.state import Situation
 from .parts import Parts, State
 from .records import Epoch, Phase
 
@@ -21,7 +19,7 @@ EARLY_RISK_FACTOR = 4
 
 
 def review_warmup(state: State, parts: Parts) -> None:
-    parts.guard.watch(state.guard, None, state.data)
+    parts.guard.watch_readings(state.guard, state.data)
     if wait := parts.explorer.review_warmup(state.explorer, state.data):
         state.due = state.time + wait
     else:
@@ -30,16 +28,12 @@ def review_warmup(state: State, parts: Parts) -> None:
 
 def review_epoch(state: State, parts: Parts) -> None:
     """Estimate again when the schedule says so, or sooner if the model is not good enough."""
-    if _is_estimate_due(state):
+    if state.next_estimate and state.time >= state.next_estimate:
         parts.guard.end_epoch(state.guard, state.data, state.epochs[-1].start)
     elif not _needs_better_model(state, parts):
         _plan_review(state, parts)
         return
     start_epoch(state, parts, estimate_plant(state, parts))
-
-
-def _is_estimate_due(state: State) -> bool:
-    return state.next_estimate is not None and state.time >= state.next_estimate
 
 
 def _needs_better_model(state: State, parts: Parts) -> bool:
@@ -66,13 +60,13 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate) -> None:
     An epoch goes on with the last one's model if the guard does not accept the new fit.
     """
     improved = _improved(state, parts, estimate)
-    if state.estimate and not parts.guard.accepts(state.guard, situation(state, parts), estimate.model, improved):
+    if state.estimate and state.feedback and not _is_accepted(state, parts, estimate, improved):
         estimate, improved = state.estimate, _improved(state, parts, state.estimate)
     told_to_start = state.phase is Phase.WARMING_UP and parts.settings.warmup
     may_wait = parts.guard.enabled and not (state.feedback or told_to_start)
     if improved is None:
         state.note("went on without the new model", "no controller could be computed for it")
-    if improved is None or (may_wait and _rests_on_rough_model(improved, state, parts)):
+    if improved is None or (may_wait and rests_on_rough_model(improved, state, parts)):
         state.due = state.time + _review_steps(state)
         return
     if state.phase is Phase.WARMING_UP:
@@ -88,6 +82,13 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate) -> None:
     state.epochs[-1].dither = control(state, parts)
 
 
+def _is_accepted(state: State, parts: Parts, estimate: Estimate, improved: Any) -> bool:
+    """A fit's expected cost counts against it only on the learner's own schedule, on which others will follow."""
+    assert state.estimate
+    promised = improved.promised if improved and parts.estimates_at_will else 0.0
+    return parts.guard.accepts(state.guard, estimate.model, promised, state.estimate.model, state.data)
+
+
 def restart_steps(state: State, parts: Parts) -> None:
     """Keep the model, and size the steps for the signals as they are now."""
     assert state.estimate
@@ -100,33 +101,12 @@ def control(state: State, parts: Parts) -> float:
     model, improver = state.estimate.model, state.improver
     parts.guard.begin_control(state.guard, state.data, state.phase, improver.promised + improver.fallback_cost)
     state.phase = Phase.CONTROLLING
+    state.next_estimate = state.next_estimate and max(state.next_estimate, state.time + 1)  # a check may have passed it
     _plan_review(state, parts)
     return parts.explorer.plan_dither(state.explorer, model, state.data, state.next_estimate, improver.detuned)
 
 
-def situation(state: State, parts: Parts) -> Situation:
-    """For the guard."""
-    assert state.estimate
-    improver, warmup = state.improver, parts.explorer.warmup
-    return Situation(
-        data=state.data,
-        phase=state.phase,
-        model=state.estimate.model,
-        risk=improver.risk,
-        detuned=improver.detuned,
-        may_be_unstable=improver.risk > 1 and _rests_on_rough_model(improver, state, parts),
-        starts=[epoch.start for epoch in state.current_epochs],
-        setbacks=state.audit.setbacks,
-        review_steps=_review_steps(state),
-        usual_rows=warmup.usual_rows(state.data),
-        is_young=warmup.is_young(state.data),
-        may_refit=parts.estimates_at_will,
-        is_estimate_due=_is_estimate_due(state),
-        refit=partial(estimate_plant, state, parts),
-    )
-
-
-def _rests_on_rough_model(improved: Any, state: State, parts: Parts) -> bool:
+def rests_on_rough_model(improved: Any, state: State, parts: Parts) -> bool:
     """Whether a law is a rough model's best, played whole."""
     return not improved.detuned and improved.risk > parts.explorer.warmup.most_risk(state.data)
 

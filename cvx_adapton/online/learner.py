@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from .estimate.given import GivenFit
 from .explore.dither import GivenDither
 from .parts import Estimator, Parts, State
 from .records import Epoch, Intervention, Phase
-from .settings import LISTENING_STEPS, USUAL_DECAY
+from .settings import USUAL_DECAY
 from .stabiliser import MOST_MARKOV
 
 # A custom loss's Hessian is slow, so after this number's square it is sampled once in so many steps. A prime keeps
@@ -33,13 +32,9 @@ CURVATURE_STRIDE = 17
 _ANY_LOSS = QuadraticLoss()  # the compiled step wants tables even if it does not read them
 
 
-def assembled(variant: Callable[[ClosedLoopFit], Estimator] | None, fit: ClosedLoopFit) -> Estimator:
-    """A learner's estimator: its ``variant`` of the usual one, the user's, or the usual one."""
-    if not callable(given := fit.settings.identification):
-        return variant(fit) if variant else fit
-    if variant:
-        raise InputError("This learner is defined by its estimator. To use your own, give it to AdaptOn.")
-    return GivenFit(fit, given)
+def usual_or_given(fit: ClosedLoopFit) -> Estimator:
+    """The estimator of a learner that has none of its own."""
+    return GivenFit(fit, given) if callable(given := fit.settings.identification) else fit
 
 
 class Learner:
@@ -61,20 +56,21 @@ class Learner:
                 "dither_decay has no effect, since it is given no size of dither. Give dither= too, or leave it out."
             )
             warnings.warn(message, AdaptOnWarning, stacklevel=5)
+        is_given = isinstance(parts.estimator, GivenFit)
+        if callable(parts.settings.identification) and not is_given:
+            raise InputError("This learner is defined by its estimator. To use your own, give it to AdaptOn.")
         self.outputs, self.inputs, self.parts = m, p, parts
-        self._input_offset, self._output_offset = map(np.array, parts.settings.operating_point or (0.0, 0.0))
+        self._input_offset, self._output_offset = parts.settings.at_rest
         longest = max(parts.settings.markov_length or 0, MOST_MARKOV)
         kept = 2 * longest + taps + len(stabiliser.forward) + len(stabiliser.backward)
         self.state = State(
-            data=Data.empty(
-                m, p, sources - m, lags=parts.estimator.lags, kept=kept, whole=isinstance(parts.estimator, GivenFit)
-            ),
+            data=Data.empty(m, p, sources - m, lags=parts.estimator.lags, kept=kept, whole=is_given),
             explorer=parts.explorer.init(p),
             improver=parts.improver.init(),
             guard=parts.guard.init(m, p),
             stabiliser=new_filters(stabiliser.youla.forward),
             baseline=linear_law(stabiliser.alone, m),
-            due=LISTENING_STEPS if parts.explorer.warms_up else 1,
+            due=parts.explorer.warmup.first_review,
         )
 
     @property
@@ -180,12 +176,14 @@ class Learner:
         played = None if applied is None else as_signal(applied, self.inputs, "The applied input") - self._input_offset
         if self.feedforward and isinstance(loss, TabledLoss):
             self._compare_references(loss)
-        tabled = loss if is_tabled(loss) else None
-        if not tabled:
+        if is_tabled(loss):
+            tabled = loss
+        else:
+            tabled = _ANY_LOSS
             self._take_custom_loss(loss)
         if played is not None:
             algorithm.replace_input(state, self.parts, played)
-        status = compiled.learn_once(state.step, t, (tabled or _ANY_LOSS).tables(m, self.inputs), bool(tabled))
+        status = compiled.learn_once(state.step, t, tabled.tables(m, self.inputs), tabled is loss)
         try:
             if state.feedback:
                 self.parts.improver.take_own_step(state.improver, t, loss)
@@ -205,19 +203,23 @@ class Learner:
 
     def _take_custom_loss(self, loss: Loss) -> None:
         m, t, data, law = self.outputs, self.state.time, self.state.data, self.state.law
-        seen, tracker, times = data.block.signals[t % BLOCK][None], law.tracker, np.array([t])
-        is_active = tracker.departure.size and not tracker.hedge["resting"][0]
-        tracked = [tracker.descent.counterfactual, tracker.rival] if is_active else []
-        points = np.array([law.descent.counterfactual, *tracked])
-        at = points[:, :m], points[:, m:], times.repeat(len(points))
-        law.descent.slope[:], *slopes = loss.gradient(*at)
-        if tracked:
-            tracker.descent.slope[:], values = slopes[0], loss.value(*at)
+        tracker = law.tracker
+
+        def at(*points: Array) -> tuple[Array, Array, Array]:
+            rows = np.array(points)
+            return rows[:, :m], rows[:, m:], np.full(len(rows), t)
+
+        if tracker.departure.size and not tracker.hedge["resting"][0]:
+            quick = tracker.descent
+            law.descent.slope[:], quick.slope[:] = loss.gradient(*at(law.descent.counterfactual, quick.counterfactual))
+            values = loss.value(*at(tracker.rival, quick.counterfactual))
+            tracker.hedge["slow"] += values[0]
             tracker.hedge["quick"] += values[1]
-            tracker.hedge["slow"] += values[2]
+        else:
+            law.descent.slope[:] = loss.gradient(*at(law.descent.counterfactual))[0]
         stride = 1 if t < CURVATURE_STRIDE**2 else CURVATURE_STRIDE
         if t % stride == 0:
-            data.curvature += stride * loss.hessian(seen[:, :m], seen[:, m:], times)[0] / 2
+            data.curvature += stride * loss.hessian(*at(data.block.signals[t % BLOCK]))[0] / 2
 
     def _compare_references(self, loss: TabledLoss) -> None:
         """Warn once if the reference that ``act`` was given is not the one that the loss asks for."""

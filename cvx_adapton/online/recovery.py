@@ -1,57 +1,70 @@
-"""Carrying out the guard's verdict on an alarm: probe, with or without feedback, or go back to control."""
+"""What the guard is told of a learner, and what it can have the learner do."""
+
+from dataclasses import dataclass
 
 from . import epochs
 from .compiled.filters import state_of
 from .compiled.step import linear_law
+from .estimate.model import Estimate
 from .guard.fall_back import restart_state
-from .guard.guard import probing_steps
-from .guard.state import Alarm, Verdict
+from .guard.state import Situation
 from .parts import Parts, State
 from .records import Phase
 
 
-def recover(state: State, parts: Parts, alarm: Alarm) -> None:
-    verdict = parts.guard.answer(state.guard, alarm, epochs.situation(state, parts))
-    if verdict.phase is None:
-        epochs.restart_steps(state, parts)
-    elif verdict.phase is Phase.CONTROLLING:
-        _resume(state, parts, verdict)
-    else:
-        _probe(state, parts, verdict.phase, verdict.reason)
+def situation(state: State, parts: Parts) -> Situation:
+    assert state.estimate
+    improver, warmup = state.improver, parts.explorer.warmup
+    return Situation(
+        learner=Recovery(state, parts),
+        data=state.data,
+        phase=state.phase,
+        model=state.estimate.model,
+        detuned=improver.detuned,
+        may_be_unstable=improver.risk > 1 and epochs.rests_on_rough_model(improver, state, parts),
+        starts=[epoch.start for epoch in state.current_epochs],
+        setbacks=state.audit.setbacks,
+        usual_rows=warmup.usual_rows(state.data),
+        is_young=warmup.is_young(state.data),
+        may_refit=parts.estimates_at_will,
+    )
 
 
-def _resume(state: State, parts: Parts, verdict: Verdict) -> None:
-    if verdict.action:
-        state.note(verdict.action, verdict.reason)
-    if verdict.estimate is None:
-        epochs.restart_steps(state, parts)
-        epochs.control(state, parts)
-        return
-    estimate, is_setback = verdict.estimate, verdict.forget and state.feedback  # a pause has been counted already
-    if verdict.forget:
-        state.data = state.data.since(state.guard.probing_since)
-        estimate = epochs.estimate_plant(state, parts)
-    epochs.start_epoch(state, parts, estimate)
-    if state.feedback and epochs.situation(state, parts).may_be_unstable:
-        recover(state, parts, Alarm.RISK)
-    elif is_setback:
-        state.audit.count_setback(state.time)
+@dataclass(frozen=True)
+class Recovery:
+    """The guard's :class:`Actions`, carried out."""
 
+    state: State
+    parts: Parts
 
-def _probe(state: State, parts: Parts, phase: Phase, reason: str) -> None:
-    if phase.has_feedback:
-        epochs.restart_steps(state, parts)
-    elif state.feedback:
+    def note(self, action: str, reason: str) -> None:
+        self.state.note(action, reason)
+
+    def fit(self) -> Estimate:
+        return epochs.estimate_plant(self.state, self.parts)
+
+    def restart_steps(self) -> None:
+        epochs.restart_steps(self.state, self.parts)
+
+    def stop_feedback(self) -> None:
+        state = self.state
         assert state.estimate
         start = restart_state(state.estimate.model, state.data, state_of(state.stabiliser))
-        state.baseline = linear_law(parts.stabiliser.alone, state.data.outputs, start)
+        state.baseline = linear_law(self.parts.stabiliser.alone, state.data.outputs, start)
         state.audit.count_setback(state.time)
-    parts.explorer.prepare_probing(state.explorer, state.data)
-    steps = probing_steps(phase, parts.explorer.warmup.usual_rows(state.data), state.audit.setbacks)
-    state.phase, state.due = phase, state.time + steps
-    actions = {
-        Phase.PAUSED: "paused the feedback",
-        Phase.CHECKING: "kept the feedback on, restarted its step sizes and probed",
-        Phase.FALLEN_BACK: "probed under the stabiliser alone" if parts.stabiliser.given else "probed without feedback",
-    }
-    state.note(f"{actions[phase]} for {steps:,} steps", reason)
+
+    def probe(self, phase: Phase, steps: int) -> None:
+        self.parts.explorer.prepare_probing(self.state.explorer, self.state.data)
+        self.state.phase, self.state.due = phase, self.state.time + steps
+
+    def forget(self, before: int) -> None:
+        self.state.data = self.state.data.since(before)
+        if self.state.feedback:  # a pause has been counted already
+            self.state.audit.count_setback(self.state.time)
+
+    def keep_model(self) -> None:
+        self.restart_steps()
+        epochs.control(self.state, self.parts)
+
+    def use(self, estimate: Estimate) -> None:
+        epochs.start_epoch(self.state, self.parts, estimate)

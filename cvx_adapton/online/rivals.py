@@ -1,5 +1,6 @@
 """Learners that share AdaptOn's steps but get their model another way."""
 
+from functools import partial
 from typing import Unpack
 
 from .. import _limits
@@ -10,6 +11,7 @@ from ..systems.plant import Plant, as_plant
 from .adapton import AdaptOn
 from .estimate.estimators import OpenLoopFit, TrueModel
 from .estimate.given import innovations_of
+from .explore.warmup import NoWarmup, Warmup
 from .settings import StepOptions, spelt_out
 
 
@@ -46,12 +48,8 @@ class KnownModel(AdaptOn):
         as_set(policy_set, as_plant(plant).inputs, plant.outputs, feedforward=True)
         Loop.of(plant, options.get("stabiliser"))
         truth, self.plant = innovations_of(plant), plant
-        self._assemble(
-            policy_set,
-            {**options, "warmup": None if warmup == 0 else warmup},
-            lambda fit: TrueModel(fit, truth),
-            warm_up=warmup != 0,
-        )
+        warm_up, length = (NoWarmup, None) if warmup == 0 else (Warmup, warmup)
+        self._assemble(policy_set, {**options, "warmup": length}, lambda fit: TrueModel(fit, truth), warm_up)
 
 
 class ExploreThenCommit(AdaptOn):
@@ -82,7 +80,7 @@ class ExploreThenCommit(AdaptOn):
     def __init__(self, policy_set: PolicySet, *, warmup: int | None = None, **options: Unpack[StepOptions]) -> None:
         if options["updates"] != 1:
             raise InputError("ExploreThenCommit estimates once. Leave updates out, or use AdaptOn.")
-        self._assemble(policy_set, {**options, "warmup": warmup}, OpenLoopFit, open_loop=True)
+        self._assemble(policy_set, {**options, "warmup": warmup}, OpenLoopFit, partial(Warmup, through_stabiliser=True))
         length = self.parts.settings.markov_length or 0
         if length > _limits.OPEN_LOOP_MARKOV:
             raise InputError(f"ExploreThenCommit fits at most {_limits.OPEN_LOOP_MARKOV} Markov parameters. Use fewer.")

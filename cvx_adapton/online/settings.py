@@ -10,10 +10,10 @@ from typing import Any, Literal, TypedDict, TypeVar, cast, get_args
 import numpy as np
 
 from .. import _limits
-from .._checks import Array, choice, count, numbers, positive, unknown
+from .._checks import Array, choice, count, optional, positive, unknown
 from .._errors import InputError
 from ..convex.sets import METHODS
-from ..dfc.arguments import as_limits, per_input
+from ..dfc.arguments import as_limits, as_pair, per_input
 from ..dfc.parts import Dither, Estimator, StepRule, as_estimator, as_part
 from ..sysid.selection import fewest_lags
 from ..sysid.streaming.fit import METHODS as IDENTIFICATIONS
@@ -100,14 +100,14 @@ class StepSettings:
                 )
         else:
             choice(self.step, "step", ("gradient", "newton", "paper"))
-        self.restart = None if self.restart is None else _flag(self.restart, "restart")
+        self.restart = optional(_flag, self.restart, "restart")
         choice(self.projection, "projection", METHODS)
-        if self.strong_convexity is not None:
-            self.strong_convexity = positive(self.strong_convexity, "strong_convexity")
-            if self.step != "paper":
-                raise InputError('strong_convexity applies only to step="paper". Leave it out.')
-        if self.batch is not None or self.step == "paper":
-            self.batch = count(1 if self.batch is None else self.batch, "batch", most=_limits.STEPS)
+        self.strong_convexity = optional(positive, self.strong_convexity, "strong_convexity")
+        self.batch = optional(count, self.batch, "batch", most=_limits.STEPS)
+        if self.step == "paper":
+            self.batch = self.batch or 1
+        elif self.strong_convexity:
+            raise InputError('strong_convexity applies only to step="paper". Leave it out.')
         self.handover = self.step != "paper" if self.handover is None else _flag(self.handover, "handover")
         if self.projection == "closed-form" and self.step == "newton":
             raise InputError(
@@ -146,17 +146,19 @@ class Settings:
             "order": _limits.STATES,
         }
         for name, limit in most.items():
-            if getattr(self, name) is not None:
-                setattr(self, name, count(getattr(self, name), name, most=limit))
-        self.seed = None if self.seed is None else count(self.seed, "seed", least=0)
+            setattr(self, name, optional(count, getattr(self, name), name, most=limit))
+        self.seed = optional(count, self.seed, "seed", least=0)
         self.excitation = per_input(self.excitation, "excitation", inputs)
         self.excitation_limit = per_input(self.excitation_limit, "excitation_limit", inputs)
         if callable(self.dither):
             as_part(self.dither, "dither", "t, rng")
-        elif self.dither is not None:
-            self.dither = positive(self.dither, "dither", zero=True)
-        self.operating_point = _operating_point(self.operating_point, inputs, outputs)
-        self.input_limits = as_limits(self.input_limits, inputs, self.input_at_rest)
+        else:
+            self.dither = optional(positive, self.dither, "dither", zero=True)
+        form = f"(u0, y0), with {inputs} inputs first and then {outputs} outputs"
+        self.operating_point = optional(
+            as_pair, self.operating_point, "operating_point", sizes=(inputs, outputs), form=form
+        )
+        self.input_limits = as_limits(self.input_limits, inputs, self.at_rest[0])
         self.dither_decay = positive(self.dither_decay, "dither_decay", zero=True)
         if callable(self.identification):
             as_estimator(self.identification)
@@ -180,8 +182,9 @@ class Settings:
         return "pbsid" if callable(self.identification) else self.identification
 
     @property
-    def input_at_rest(self) -> Array:
-        return np.array(self.operating_point[0] if self.operating_point else 0.0)
+    def at_rest(self) -> list[Array]:
+        """The input and the output."""
+        return [np.array(it) for it in self.operating_point or (0.0, 0.0)]
 
     def fewest_samples(self, outputs: int, inputs: int) -> int:
         """The shortest record with a window for each unknown of the regression, and enough more for a variance."""
@@ -215,12 +218,3 @@ def _flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return value
-
-
-def _operating_point(value: Any, inputs: int, outputs: int) -> list[list[float]] | None:
-    if value is None:
-        return None
-    pair = [numbers(part, "operating_point") for part in value] if hasattr(value, "__len__") else []
-    if len(pair) != 2 or pair[0].shape not in ((), (inputs,)) or pair[1].shape not in ((), (outputs,)):
-        raise InputError(f"operating_point must be (u0, y0), with {inputs} inputs first and then {outputs} outputs.")
-    return [(pair[0] * np.ones(inputs)).tolist(), (pair[1] * np.ones(outputs)).tolist()]

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, Unpack
 
 from .._checks import positive
-from .._errors import InputError
 from ..dfc.streams import Stream
 from .certainty import CertaintyEquivalent
 from .estimate.costs import model_optimum
@@ -75,10 +74,7 @@ class ThompsonSampling(CertaintyEquivalent):
         warmup: int | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
-        if options["identification"] == "pbsid":
-            raise InputError(
-                'ThompsonSampling realises each draw with no search. Use identification="sysid" or "state".'
-            )
+        self._refuse_search(options["identification"])
         self._width = positive(width, "width")
         self._assemble(inputs, outputs, {**options, "warmup": warmup}, lambda fit: SampledFit(fit, self._width))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._checks import Array, numbers, positive
+from .._checks import Array, numbers, optional, positive
 from .._errors import InputError
 from .polynomials import without_common_factors
 from .states import BAD_SPREAD, Basis, balancing, better_states, without_hidden_modes
@@ -83,7 +83,7 @@ def sampled(sys: Any, dt: float | None, G: Array | None = None, *, keep_stable_f
 
 
 def _sample_time(own: float | bool | None, given: float | None) -> float:
-    dt = None if given is None else positive(given, "dt")
+    dt = optional(positive, given, "dt")
     if own is None:
         raise InputError("The system's dt is None. Set it to 0 if it is continuous, or to its sample time.")
     if own == 0 and dt is None:

@@ -86,7 +86,9 @@ def test_a_detuned_policy_is_safe_after_its_projection():
             run = ca.simulate(plant, ca.AdaptOn(allowed), loss, 1_500, seed=seed)
             agent = ca.simulate(plant, ca.AdaptOn(allowed), loss, run.controller.warmup, seed=seed).controller
         state, parts = agent.state, agent.parts
-        risk = PredictedCosts(state.estimate, state.data, parts.stabiliser, 6).risk(agent.policy.ravel())
+        risk = PredictedCosts(state.estimate, state.data, parts.stabiliser, 6, state.data.weight).risk(
+            agent.policy.ravel()
+        )
         judged += risk <= parts.explorer.warmup.most_risk(state.data)
     assert judged == 3
 

@@ -11,7 +11,7 @@ from numba import int64, uint64
 
 from ..._checks import Array
 from ..._jit import kernel, subroutine
-from ...systems.kernels import dot, dot_two
+from ...systems.kernels import dot_two
 from ...systems.loop import System
 from .filters import Filters, advance, new_filters, slot_of, zero_system
 
@@ -47,11 +47,16 @@ def observe(memory: Memory, t: int, inner: Array, reference: Array) -> None:
     """``b̂ = η - Ĝ * v``, where ``inner`` begins with η."""
     m, p, depth = memory.markov.shape
     slot = slot_of(t, depth)
-    for k in range(m):
-        nature = inner[k]
+    for k in range(0, m, 2):  # two outputs at a time; of an odd number, the last pairs with itself
+        n = min(k + 1, m - 1)
+        one, other = inner[k], inner[n]
         for i in range(p):
-            nature -= dot(memory.markov[k, i], 0, memory.past_inputs[i], slot + 1, depth)
-        memory.sources[k] = memory.idle[k] = nature
+            effects = dot_two(
+                memory.past_inputs[i, slot + 1 : slot + 1 + depth], memory.markov[k, i], memory.markov[n, i], 0
+            )
+            one, other = one - effects[0], other - effects[1]
+        memory.sources[k] = memory.idle[k] = one
+        memory.sources[n] = memory.idle[n] = other
     for k in range(len(reference)):
         memory.sources[m + k] = reference[k]
 

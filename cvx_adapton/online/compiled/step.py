@@ -13,7 +13,7 @@ from .descent import Bounds, Descent, add_gradient, end_batch, new_descent, stay
 from .filters import Filters, advance, new_filters, output, row_of, zero_system
 from .handover import Handover, follow_policy, new_handover, note_sources
 from .nature import Memory, differentiate, first_tap, new_memory, observe, remember
-from .tracker import NO_TRACKER, Tracker, is_active, no_bounds, track
+from .tracker import NO_TRACKER, Tracker, is_active, mixture, no_bounds, track
 from .watch import LONGEST_GAP, Watch, is_growing, is_mispredicting, screen
 
 # What a step may ask of the Python side. Its status is a sum of these, and usually zero.
@@ -61,8 +61,7 @@ class Law(NamedTuple):
     @property
     def played(self) -> Array:
         """The flat policy that is in play."""
-        slow, weight = self.descent.policy, self.tracker.hedge["weight"][0]
-        return slow + weight * (self.tracker.descent.policy - slow) if weight else slow.copy()
+        return mixture(self.descent.policy, self.tracker)
 
 
 def empty_law(outputs: int, inputs: int) -> Law:
@@ -109,19 +108,23 @@ def act(step: Step, t: int, lost: bool) -> None:
     for k in range(m):
         inner[k] = signals[k] - output(stabiliser, k, 0)
     for i in range(p):
-        block.noise[row, i] = inner[m + i] = step.excitation.noise[row, i] if block.lost[row] <= LONGEST_GAP else 0.0
+        limit = step.excitation.limit[i] if block.lost[row] <= LONGEST_GAP else 0.0
+        block.noise[row, i] = inner[m + i] = max(-limit, min(limit, step.excitation.noise[row, i]))
     if len(law.descent.policy):
-        _play_policy(law, step.excitation, t, inner, block.reference[row])
+        _play_policy(law, step.excitation.limit, t, inner, block.reference[row])
         for i in range(p):
             signals[m + i] = output(stabiliser, m + i, m) + inner[m + i]
     else:
-        _play_controller(law, step.excitation, signals, block.noise[row])
+        _play_controller(law, signals, block.noise[row])
+    if not step.excitation.corrected:
+        for i in range(p):
+            law.intended[i] += block.noise[row, i]
     for i in range(len(step.excitation.lowest)):
         signals[m + i] = max(step.excitation.lowest[i], min(step.excitation.highest[i], signals[m + i]))
 
 
 @subroutine
-def _play_policy(law: Law, excitation: Excitation, t: int, inner: Array, reference: Array) -> None:
+def _play_policy(law: Law, limit: Array, t: int, inner: Array, reference: Array) -> None:
     """``v = Σ M[i] b̂[t-i] - K (ξ - ξ°) + noise``. ``inner`` holds η, then the noise, which becomes v."""
     memory, descent, (m, p, _) = law.memory, law.descent, law.memory.markov.shape
     observe(memory, t, inner, reference)
@@ -136,9 +139,9 @@ def _play_policy(law: Law, excitation: Excitation, t: int, inner: Array, referen
         answer = dot(descent.policy, 0, row, first, len(descent.policy))
         if weight:
             answer += weight * (dot(law.tracker.descent.policy, 0, row, first, len(descent.policy)) - answer)
-        law.intended[i] = answer if excitation.corrected else answer + inner[m + i]
+        law.intended[i] = answer
         added = inner[m + i] + output(law.handover.correction, i, 0)
-        inner[m + i] = answer + max(-excitation.limit[i], min(excitation.limit[i], added))
+        inner[m + i] = answer + max(-limit[i], min(limit[i], added))
 
 
 @subroutine
@@ -153,14 +156,13 @@ def _imagine(policy: Array, memory: Memory, first: int, signals: Array) -> None:
 
 
 @subroutine
-def _play_controller(law: Law, excitation: Excitation, signals: Array, noise: Array) -> None:
+def _play_controller(law: Law, signals: Array, noise: Array) -> None:
     controller, m = law.controller, len(signals) - len(noise)
     for k in range(m):
         controller.before[0, controller.states + k] = signals[k]
     for i in range(len(noise)):
-        answer = output(controller, i, m)
-        law.intended[i] = answer if excitation.corrected else answer + noise[i]
-        signals[m + i] = answer + noise[i]
+        law.intended[i] = output(controller, i, m)
+        signals[m + i] = law.intended[i] + noise[i]
 
 
 @subroutine

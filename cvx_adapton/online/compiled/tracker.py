@@ -56,6 +56,12 @@ NO_TRACKER = Tracker(
 )
 
 
+def mixture(slow: Array, tracker: Tracker) -> Array:
+    """The flat policy that Hedge plays."""
+    weight = tracker.hedge["weight"][0]
+    return slow + weight * (tracker.descent.policy - slow) if weight else slow.copy()
+
+
 @subroutine
 def is_active(tracker: Tracker) -> bool:
     return len(tracker.departure) > 0 and tracker.hedge[0]["resting"] == 0

@@ -22,7 +22,7 @@ RISK_STEP = 0.8
 
 
 class PredictedCosts:
-    """For policies of ``length`` taps, and the losses' mean weight on ``(y, u)`` unless another is given.
+    """For policies of ``length`` taps, and a loss with this ``weight`` on ``(y, u)``.
 
     The error in the regression's coefficients, times the signals ``(y, u)``, acts as one more innovation. That gives
     both what the error is expected to cost, and how near it may come to making the loop unstable.
@@ -34,11 +34,9 @@ class PredictedCosts:
         shown, such as large inputs whose effects cancel in the model but may not in the plant.
     """
 
-    def __init__(
-        self, estimate: Estimate, data: Data, stabiliser: Stabiliser, length: int, weight: Array | None = None
-    ) -> None:
+    def __init__(self, estimate: Estimate, data: Data, stabiliser: Stabiliser, length: int, weight: Array) -> None:
         model, regression = estimate.model, estimate.regression
-        self._weight = data.weight if weight is None else weight
+        self._weight = weight
         spare = 2 * regression.moments.lags if regression else 0
         spectra_of = partial(
             Spectra, model.markov, length=length, spare=spare, to_signals=stabiliser.forward, reference=_reference(data)

@@ -42,14 +42,15 @@ class ClosedLoopFit:
         return self.estimate(fit.model, fit, data)
 
     def fit(self, data: Data, previous: Estimate | None) -> Fit:
+        most_likely, in_use = (previous.most_likely, previous.model.system) if previous else (None, None)
         return fit_sums(
             data.sums,
             method=self.settings.method,
             order=self.settings.order,
             lags=self.settings.arx_length,
             most_lags=self.most_lags,
-            previous=previous.most_likely if previous else None,
-            in_use=previous.model.system if previous else None,
+            previous=most_likely,
+            in_use=in_use,
             radius=self.stabiliser.radius if self.settings.guard and self.settings.identification == "sysid" else None,
             shrink=not self.stabiliser.given,  # behind a stabiliser, less effect would be no safer
         )

@@ -95,8 +95,7 @@ class SizedDither:
     corrected: ClassVar[bool] = True
 
     def shape(self, model: Model, data: Data, until: int | None, probing: Array) -> DitherShape:
-        theory = _theory(model, data) if until else None
-        if theory is None or until is None:
+        if until is None or (theory := _theory(model, data)) is None:
             return DitherShape(np.zeros((data.inputs, data.inputs)))
         unit = np.linalg.cholesky(theory.price)  # to units in which dither of covariance I costs 1 on each input
         to_units = np.kron(np.eye(len(theory.stake)), unit.T)

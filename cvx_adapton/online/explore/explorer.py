@@ -56,21 +56,19 @@ class ExplorerState:
 class Explorer:
     warmup: Warmup
     dither: Dither
-    warms_up: bool = True
-    """If not, the learner only waits one step to see the loss."""
     movable: Array | bool = True
     """For each input, whether any policy may move it. Nothing is added to the others."""
 
     def init(self, inputs: int) -> ExplorerState:
         settings = self.warmup.settings
         limit = np.where(self.movable, np.full(inputs, settings.excitation_limit or np.inf, float), 0.0)
-        sides = () if settings.input_limits is None else settings.input_limits - settings.input_at_rest
+        sides = () if settings.input_limits is None else settings.input_limits - settings.at_rest[0]
         return ExplorerState(
             excitation=Excitation(np.zeros((BLOCK, inputs)), limit, True, *sides),
-            probing=self.warmup.init(inputs) if self.warms_up else ProbingSize(np.zeros(inputs)),
+            probing=self.warmup.init(inputs),
             dither=DitherShape(np.zeros((inputs, inputs))),
             seed=settings.seed,
-            warmup=settings.warmup if self.warms_up else 0,
+            warmup=self.warmup.length(settings.warmup),
             largest_applied=np.zeros(inputs),
             saturated=np.zeros(inputs, int),
         )
@@ -84,13 +82,11 @@ class Explorer:
 
     def review_warmup(self, state: ExplorerState, data: Data) -> int:
         """Size the probing anew. Returns the steps until the next review, or zero if the warm-up is over."""
-        if not self.warms_up:
-            return 0
         state.probing, wait = self.warmup.review(state.probing, data, self._largest_scale(state))
         return wait
 
     def end_warmup(self, state: ExplorerState, time: int) -> None:
-        state.warmup = time if self.warms_up else 0
+        state.warmup = self.warmup.length(time)
 
     def prepare_probing(self, state: ExplorerState, data: Data) -> None:
         """If no warm-up has sized the probing, it is as large as the inputs have been."""
@@ -133,37 +129,37 @@ class Explorer:
 
     def draw(self, state: ExplorerState, time: int, probing: bool, feedback: bool) -> None:
         """Fill in the noise of the block that holds this step. The draws depend only on the seed and the time."""
-        (noise, limit, *_), (root, pole), block = state.excitation, state.dither, time // BLOCK
+        noise, block = state.excitation.noise, time // BLOCK
         wanted = [block, probing, feedback, state.probing.ramping, *state.probing.scale.tolist()]
         if wanted == state.drawn:
             return
         corrected = (probing or self.dither.corrected) if feedback else self.warmup.through_stabiliser
         state.excitation, state.drawn = state.excitation._replace(corrected=corrected), wanted
-        if not (state.probing.scale if probing else root).any():
-            noise[:] = 0.0
-            return
-        Stream.EXCITATION.generator(state.seed, block).standard_normal(out=noise)
-        if probing:
-            if state.probing.ramping:  # a small draw would hide the response, and a large one would overshoot
-                np.sign(noise, out=noise)
-            scale = state.probing.scale
-            if feedback and self.warmup.settings.excitation is None:
-                scale = np.minimum(UNDER_FEEDBACK * scale, self._largest_scale(state))
-            noise *= scale
-        else:
-            if pole:
-                noise[1:] *= np.sqrt(1 - pole**2)
-                noise[:] = lfilter([1.0], [1.0, -pole], noise, axis=0)
-            fading = (block * BLOCK + 1.0 + np.arange(BLOCK)) ** -self.warmup.settings.dither_decay
-            noise[:] = noise @ root.T * fading[:, None]
-        np.clip(noise, -limit, limit, out=noise)
+        noise[:] = (self._probing(state, block, feedback) if probing else self._dither(state, block)).T
+
+    def _probing(self, state: ExplorerState, block: int, feedback: bool) -> Array:
+        white, scale = _white(state, block), state.probing.scale
+        if state.probing.ramping:  # a small draw would hide the response, and a large one would overshoot
+            white = np.sign(white)
+        if feedback and self.warmup.settings.excitation is None:
+            scale = np.minimum(UNDER_FEEDBACK * scale, self._largest_scale(state))
+        return scale[:, None] * white
+
+    def _dither(self, state: ExplorerState, block: int) -> Array:
+        root, pole = state.dither
+        if not root.any():
+            return np.zeros((len(root), BLOCK))
+        white = _white(state, block)
+        white[:, 1:] *= np.sqrt(1 - pole**2)
+        fading = (block * BLOCK + 1.0 + np.arange(BLOCK)) ** -self.warmup.settings.dither_decay
+        return root @ lfilter([1.0], [1.0, -pole], white) * fading
 
     def add_own_dither(self, state: ExplorerState, time: int) -> None:
         """If the dither is a user's function, put its value in this step's row."""
         if callable(dither := self.warmup.settings.dither):
-            noise, limit, *_ = state.excitation
+            noise = state.excitation.noise
             state.generator = state.generator or Stream.DITHER.generator(state.seed, 0)
-            noise[time % BLOCK] = np.clip(next_dither(dither, time + 1, state.generator, len(limit)), -limit, limit)
+            noise[time % BLOCK] = next_dither(dither, time + 1, state.generator, noise.shape[1])
 
     def _largest_scale(self, state: ExplorerState) -> Array:
         """Well within the limits. A size that the user gave stands."""
@@ -177,3 +173,8 @@ class Explorer:
         if state.excitation.lowest.size:
             reach = np.minimum(reach, np.maximum(state.excitation.highest, -state.excitation.lowest))
         return RANGE_SHARE * reach / DEVIATIONS_IN_LIMIT
+
+
+def _white(state: ExplorerState, block: int) -> Array:
+    """A row for each input, since NumPy is slow along short rows."""
+    return Stream.EXCITATION.generator(state.seed, block).standard_normal(state.excitation.noise.shape).T.copy()

@@ -21,7 +21,7 @@ BEYOND_CHANCE = 2
 FALSE_START = 1e-3
 
 
-def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_in: Data | None) -> Array | None:
+def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_in: Data | None) -> Array:
     """For each input, the cost of white noise of unit variance, as a share of the cost of no control.
 
     So few rows tell little of a slow plant's poles. But the responses to the input and to the plant's noise share
@@ -29,11 +29,9 @@ def probing_prices(data: Data, stabiliser: Stabiliser, *, shown_in: Data | None)
     since a long-run gain can come out near zero by chance. But if no control costs far more than that noise explains,
     a load or a sinusoid is at work, and the response is set against the cost that was seen.
 
-    An effect on the plant that could be chance in the rows ``shown_in`` costs nothing. None means too few rows.
+    An effect on the plant that could be chance in the rows ``shown_in`` costs nothing.
     """
     weight, recent, p = data.weight, data.recent, data.inputs
-    if data.affordable_lags < 1:
-        return None
     regression, late = _regression(data), delayed_model(data.sums.products())
     response = _impulse_responses(late.model if late else unreduced(regression), stabiliser, data)
     costs = np.einsum("tki,tki->ti", response, weight @ response)

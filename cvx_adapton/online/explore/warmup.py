@@ -1,6 +1,7 @@
 """A warm-up that sizes its own probing and its length."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import fdtri
@@ -73,9 +74,14 @@ class Warmup:
     stabiliser: Stabiliser
     through_stabiliser: bool = False
     """Whether probing is the v of the Youla form. If not it goes to the plant alone, and shows more for its cost."""
+    first_review: ClassVar[int] = LISTENING_STEPS
 
     def init(self, inputs: int) -> ProbingSize:
         return ProbingSize(np.full(inputs, self.settings.excitation or 0.0, float), self.settings.excitation is None)
+
+    def length(self, end: int | None) -> int | None:
+        """What a user is told, if it ends at this step."""
+        return end
 
     @property
     def _demand(self) -> int:
@@ -106,20 +112,21 @@ class Warmup:
         given, usual = self.settings.warmup, self._demand * self.usual_rows(data)
         if given and data.time >= given:  # unless an outage or short episodes have left too few rows
             return size, max(0, self.settings.fewest_samples(data.outputs, data.inputs) - data.sums.usable_rows)
+        ramped = _ramp(size, data, limit) if size.ramping else size
+        if ramped.ramping:
+            return ramped, 1
         rows, wait, evidence = data.sums.usable_rows, data.time, self._evidence(size, data)
         if size.ramping:
-            size = _ramp(size, data, limit)
-            if size.ramping:
-                return size, 1
             # The ramp has overshot to show a response at all, and its few large steps cannot vouch for any growth.
-            scale = np.minimum(size.scale, self._affordable(data, limit, size.scale, None))
+            scale = np.minimum(ramped.scale, self._affordable(data, limit, ramped.scale, None))
             size, wait = ProbingSize(scale, grew_at=rows), LISTENING_STEPS
         elif self.settings.excitation is None:
             wanted = self._affordable(data, limit, size.scale, evidence)
-            growing = (wanted > TOO_SMALL * size.scale).any()
             scale = np.minimum(wanted, PROBING_GROWTH * size.scale)
-            size = ProbingSize(scale, grew_at=rows if growing else size.grew_at)
-            wait = LISTENING_STEPS if growing else max(LISTENING_STEPS, data.time // REVIEWS)
+            if (wanted > TOO_SMALL * size.scale).any():
+                size, wait = ProbingSize(scale, grew_at=rows), LISTENING_STEPS
+            else:
+                size, wait = replace(size, scale=scale), max(LISTENING_STEPS, data.time // REVIEWS)
         needed = max(usual, SILENT_ROWS) if evidence is not data and not has_responded(evidence) else usual
         end = given or min(size.grew_at + needed, LONGEST_WARMUP * usual) + data.time - rows
         return size, max(0, min(wait, end - data.time))
@@ -137,9 +144,25 @@ class Warmup:
 
     def _affordable(self, data: Data, limit: Array, present: Array, shown_in: Data | None) -> Array:
         """The size at which each input has the same share of the cost of probing. With too few rows, the present."""
+        if data.affordable_lags < 1:
+            return present
         entry = self.stabiliser if self.through_stabiliser else self.stabiliser.untold()
-        prices = probing_prices(data, entry, shown_in=shown_in)
-        return present if prices is None else np.minimum(limit, _within_budget(prices))
+        return np.minimum(limit, _within_budget(probing_prices(data, entry, shown_in=shown_in)))
+
+
+class NoWarmup(Warmup):
+    """For a learner that is given its model. It only waits one step, to see the loss."""
+
+    first_review = 1
+
+    def init(self, inputs: int) -> ProbingSize:
+        return ProbingSize(np.zeros(inputs))
+
+    def length(self, end: int | None) -> int:
+        return 0
+
+    def review(self, size: ProbingSize, data: Data, limit: Array) -> tuple[ProbingSize, int]:
+        return size, 0
 
 
 def _ramp(size: ProbingSize, data: Data, limit: Array) -> ProbingSize:

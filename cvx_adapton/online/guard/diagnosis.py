@@ -31,10 +31,12 @@ FALSE_ALARM = 0.01
 PROBING_EFFECT = 0.2
 # A model that probing has confirmed stays so until the data have grown by this factor, and far outweigh that test.
 CONFIRMATION_LASTS = 10
-# A new model contradicts it with a response that lasts this many times as long, as one that mimics a load does ...
+# A new model is far from it with a response that lasts this many times as long, as one that mimics a load does ...
 FAR_LONGER = 10
 # ... or that differs by this share of its largest gain, which probing would have shown.
-CONTRADICTION = 0.5
+FAR_GAIN = 0.5
+# The recent cost is that of the last of so many parts of the data, most of which the model in use has played.
+RECENT_PARTS = 4
 # The cost has jumped if it is this many times what it was. Means of a few dozen steps seldom differ by more.
 COST_JUMP = 2
 
@@ -79,16 +81,23 @@ def predicts_probing(state: GuardState, model: Model, data: Data) -> bool:
     return not (follows_probing(errors, probing) or any(is_late))
 
 
-def contradicts(state: GuardState, new: Model, old: Model, data: Data) -> bool:
-    """Whether a new model's response is far from one that probing has confirmed."""
-    confirmed = state.confirmed_at - data.start
-    if confirmed <= 0 or data.time - data.start > CONFIRMATION_LASTS * confirmed:
-        return False
+def is_confirmed(state: GuardState, data: Data) -> bool:
+    """Whether probing has shown the model to be right, and not too long ago."""
+    return data.time - data.start <= CONFIRMATION_LASTS * (state.confirmed_at - data.start)
+
+
+def recent_cost(data: Data) -> float:
+    """The mean over the latest rows, as a model would expect it."""
+    return mean_square(deviations(data, 1 + (data.time - data.start) // RECENT_PARTS), data.weight)
+
+
+def is_far(new: Model, old: Model, data: Data) -> bool:
+    """Whether their responses to the input differ by more than further data should bring about."""
     scale, size = data.sums.scale, 2 * max(len(new.markov), len(old.markov))
     units = scale[data.outputs :] / scale[: data.outputs, None]
     after, before = (np.fft.rfft(it.markov * units, size, axis=0) for it in (new, old))
     difference, gain = (np.linalg.norm(it, axis=(1, 2)).max() for it in (after - before, before))
-    return len(new.markov) > FAR_LONGER * len(old.markov) or bool(difference > CONTRADICTION * gain)
+    return len(new.markov) > FAR_LONGER * len(old.markov) or bool(difference > FAR_GAIN * gain)
 
 
 def has_cost_jumped(data: Data, steps: int, expected: float) -> bool:

@@ -1,9 +1,7 @@
-"""What the guard remembers, what it is told, and what it answers."""
+"""What the guard remembers, what it is told, and what it can have done."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ..._checks import Array
 from ..compiled.watch import Watch
@@ -35,50 +33,48 @@ class GuardState:
     """The step at which probing last showed that a surprise was a disturbance, and the model right."""
 
 
-class Alarm(Enum):
-    INNOVATIONS = auto()
-    """The change detector has found that they grew."""
-    SIGNALS = auto()
-    """A step cost far more than usual, with no sudden innovation to explain it."""
-    RISK = auto()
-    """A model that answered an alarm may make the loop unstable."""
-    TIME_IS_UP = auto()
-    """A pause, a check or a fall-back has run its length."""
+class Actions(Protocol):
+    """All that the guard can have a learner do."""
+
+    def note(self, action: str, reason: str) -> None:
+        """List an intervention."""
+
+    def fit(self) -> Estimate:
+        """A model of all the data, which is not yet put to use."""
+
+    def restart_steps(self) -> None:
+        """Size the steps for the signals as they are now."""
+
+    def stop_feedback(self) -> None:
+        """Hand the plant back to the stabiliser."""
+
+    def probe(self, phase: Phase, steps: int) -> None: ...
+
+    def forget(self, before: int) -> None:
+        """Leave the rows before this step out of every later fit."""
+
+    def keep_model(self) -> None:
+        """Go back to control by the present model."""
+
+    def use(self, estimate: Estimate) -> None:
+        """Go back to control by a new one."""
 
 
 class Situation(NamedTuple):
     """All that the guard is told of the rest of the learner."""
 
+    learner: Actions
     data: Data
     phase: Phase
     model: Model
-    risk: float
     detuned: bool
     may_be_unstable: bool
     """Whether the law in use is a rough model's best, whose error closes a loop with an expected gain over 1."""
     starts: list[int]
     """Of the epochs since the data were last forgotten."""
     setbacks: int
-    review_steps: int
-    """Those between two looks at how the learner is doing."""
     usual_rows: int
     """Those of a first model."""
     is_young: bool
     may_refit: bool
     """Whether it may estimate ahead of its schedule."""
-    is_estimate_due: bool
-    refit: Callable[[], Estimate]
-
-
-class Verdict(NamedTuple):
-    """What the learner is to do about an alarm."""
-
-    phase: Phase | None
-    """None if it stays as it is, and only its step sizes start again."""
-    reason: str = ""
-    action: str = ""
-    """For the record, if control goes on."""
-    estimate: Estimate | None = None
-    """The model to go on with, if not the present one."""
-    forget: bool = False
-    """Whether the rows before the latest probing are of another plant."""

@@ -18,7 +18,7 @@ from ..compiled.filters import state_of, system_of, zero_system
 from ..compiled.handover import follow_policy
 from ..compiled.nature import affine_signals
 from ..compiled.step import BLOCK, Law, empty_law
-from ..compiled.tracker import NO_TRACKER, Tracker
+from ..compiled.tracker import NO_TRACKER, Tracker, mixture
 from ..estimate.costs import PredictedCosts
 from ..estimate.data import Data
 from ..estimate.model import Estimate, Model, Regime
@@ -39,6 +39,8 @@ LEAST_SHARE = 0.01
 USEFUL_RADIUS = 2
 # What the steps have learned is carried over if it saves this many times their jitter, which chance seldom does.
 CARRY_OVER_EVIDENCE = 2
+# It is dropped if the new model finds it riskier than this, and than its own best policy. The steps know no risk.
+CARRY_OVER_RISK = 0.2
 # The steps are sized for a reference up to this many times the largest so far, so that few new ones restart them.
 REFERENCE_ROOM = 2
 
@@ -76,8 +78,8 @@ class ProjectedDescent:
         self, state: DescentState, going_on: bool, estimate: Estimate, data: Data, regime: Regime, most_risk: float
     ) -> DescentState:
         """The slow descent restarts from the model's best policy, and the quick one from that for the present noise."""
-        settings, model, taps = self.settings, estimate.model, self.policy_set.shape[0]
-        predicted = present = PredictedCosts(estimate, data, self.stabiliser, taps)
+        model, taps = estimate.model, self.policy_set.shape[0]
+        predicted = present = PredictedCosts(estimate, data, self.stabiliser, taps, data.weight)
         best = present_best = minimise(predicted.cost, self.policy_set)[0]
         risk = predicted.risk(best)
         if risk > most_risk and (detuned := self._detuned(best, risk, most_risk, predicted, model, data)):
@@ -86,19 +88,18 @@ class ProjectedDescent:
             disturbed = Estimate(replace(model, noise=regime.noise))
             present = PredictedCosts(disturbed, data, self.stabiliser, taps, predicted.weight_with_error(best))
             present_best = minimise(present.cost, self.policy_set)[0]
-        cost, policy = self._local_cost(present, present_best, model, data, regime.age), best
+        cost = self._local_cost(present, present_best, model, data, regime.age)
+        policy, last = best, state.law.tracker if going_on else NO_TRACKER
         if not self._restarts(going_on):
             policy = present_best = state.law.descent.policy
         elif going_on and not state.detuned:
             policy = self._with_what_was_learned(state, best, cost)
-        tracker = NO_TRACKER
-        if settings.step in ("gradient", "newton"):
-            last = state.law.tracker if going_on else NO_TRACKER
-            quick = QuickDescent(self.policy_set.geometry, settings.batch or 1)
-            tracker = quick.start(present_best, policy, last, model, data.weight, regime.age)
-        metric = Projector(cost.hessian, cost.value) if settings.step == "newton" else Projector()
-        law = self._law(self._descent(model, data, policy, cost, regime.age), predicted, model, data, tracker)
-        return DescentState(law, best, cost.value, risk, metric, present.fallback_cost(present_best))
+            if predicted.risk(mixture(policy, last)) > max(risk, CARRY_OVER_RISK):
+                policy, last = best, NO_TRACKER
+        quick = QuickDescent(self.policy_set.geometry, self.settings.batch or 1, present_best, last)
+        descent, tracker, projector = self._steps(policy, quick, cost, model, data, regime.age)
+        law = self._law(self._in_given_batches(descent), predicted, model, data, tracker)
+        return DescentState(law, best, cost.value, risk, projector, present.fallback_cost(present_best))
 
     def _restarts(self, going_on: bool) -> bool:
         """Unless it is told, the paper's rule starts from a model's best policy only when feedback begins."""
@@ -215,17 +216,23 @@ class ProjectedDescent:
             reference_ceiling=(REFERENCE_ROOM * data.largest_reference) ** 2,
         )
 
-    def _descent(self, model: Model, data: Data, policy: Array, cost: LocalCost, age: int) -> Descent:
-        settings, hull = self.settings, self.policy_set.geometry.hull
+    def _steps(
+        self, policy: Array, quick: QuickDescent, cost: LocalCost, model: Model, data: Data, age: int
+    ) -> tuple[Descent, Tracker, Projector]:
+        """All that depends on the step rule. Only the tuned rules have a quick descent beside them."""
+        rule, hull = self.settings.step, self.policy_set.geometry.hull
         descent = new_descent(policy, hull.free, len(data.weight))
-        if callable(settings.step):  # the compiled steps stand still
-            return descent._replace(rule=StepRule(least_batch=_limits.STEPS, held=True))
-        if settings.step == "paper":
-            descent = step_rules.paper_rule(descent, hull, data.weight, model, settings.strong_convexity)
-        elif settings.step == "newton":
-            descent = step_rules.newton_rule(descent, cost, data.time, age)
-        else:
-            descent = step_rules.gradient_rule(descent, cost, data.time, age)
-        if settings.batch:
-            return descent._replace(rule=descent.rule._replace(least_batch=settings.batch, batch_share=0.0, held=True))
+        if callable(rule):  # the compiled steps stand still
+            return descent._replace(rule=StepRule(least_batch=_limits.STEPS, held=True)), NO_TRACKER, Projector()
+        if rule == "paper":
+            alpha = self.settings.strong_convexity
+            return step_rules.paper_rule(descent, hull, data.weight, model, alpha), NO_TRACKER, Projector()
+        tracker = quick.start(policy, model, data.weight, age)
+        if rule == "newton":
+            return step_rules.newton_rule(descent, cost, data.time, age), tracker, Projector(cost.hessian, cost.value)
+        return step_rules.gradient_rule(descent, cost, data.time, age), tracker, Projector()
+
+    def _in_given_batches(self, descent: Descent) -> Descent:
+        if batch := self.settings.batch:
+            return descent._replace(rule=descent.rule._replace(least_batch=batch, batch_share=0.0, held=True))
         return descent

@@ -50,7 +50,7 @@ class ModelsLQG:
         optimum = model_optimum(system, data.weight)
         if optimum is None:
             return None
-        K, predicted = optimum.controller, PredictedCosts(estimate, data, self.stabiliser, TRIAL_TAPS)
+        K, predicted = optimum.controller, PredictedCosts(estimate, data, self.stabiliser, TRIAL_TAPS, data.weight)
         controller = System(K.A, np.hstack([K.B, system.B]), K.C, np.pad(K.D, ((0, 0), (0, self.inputs))))
         trial = free_minimiser(predicted.cost)
         law = caught_up(controller, data)

@@ -31,10 +31,12 @@ class QuickDescent:
     geometry: Geometry
     slow_batch: int
     """Its batches end with those of the slow descent, if the user has fixed these."""
+    first: Array
+    last: Tracker
 
-    def start(self, first: Array, slow: Array, last: Tracker, model: Model, weight: Array, age: int) -> Tracker:
+    def start(self, slow: Array, model: Model, weight: Array, age: int) -> Tracker:
         """It goes on from the ``last`` one if that is being played, and otherwise from ``first`` with no weight."""
-        geometry, hedge = self.geometry, np.zeros(1, HEDGE)
+        geometry, first, last, hedge = self.geometry, self.first, self.last, np.zeros(1, HEDGE)
         steps = max(LEAST_BATCH, BATCH_TIME_CONSTANTS * len(model.markov) / -np.log(RESPONSE_LEFT))
         batch = self.slow_batch * math.ceil(steps / self.slow_batch)
         hedge["odds"], hedge["rest"] = LEAST_ODDS, batch * min(LONGEST_REST, age // STEADY_STEPS)

@@ -2,6 +2,7 @@
 
 import warnings
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
 from cvx_adapton.evaluation.stream import model_error
+from cvx_adapton.online import epochs
+from cvx_adapton.online.estimate.model import Estimate, Model
 from studies import changes, pendulum
 from tests.helpers import drive, oscillator
 
@@ -229,3 +232,30 @@ def test_a_warm_up_that_heard_nothing_says_so_and_tries_again():
         on_the_lag(agent, 50, lambda t, y: 0.0)
     on_the_lag(agent, 1_000, lambda t, y: y)
     assert agent.epochs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_estimate_that_falls_due_during_a_check_follows_it_at_once(seed):
+    agent = loaded(ca.AdaptOn(TAPS, updates=[400, 1_540]), 1.0, steps=2_000, seed=seed).controller
+    assert 1_540 < agent.interventions[-1].time <= agent.epochs[-1].start <= agent.interventions[-1].time + 1
+
+
+@pytest.mark.parametrize(
+    ("gain", "noise", "options", "is_used"),
+    [
+        (1.2, 4.0, {}, True),
+        (2.0, 4.0, {}, False),
+        (2.0, 0.25, {}, True),
+        (2.0, 4.0, {"updates": 30}, True),
+        (2.0, 4.0, {"guard": False}, True),
+    ],
+    ids=["near", "far", "far but promising", "on the user's schedule", "with no guard"],
+)
+def test_a_fit_far_from_a_model_that_costs_less_than_the_fit_expects_is_refused(gain, noise, options, is_used):
+    agent = ca.simulate(LAG, ca.AdaptOn(TAPS, **options), CHEAP, 4_000).controller
+    state, present = agent.state, agent.epochs[-1].model
+    state.data.collect(state.time)
+    system = replace(present, B=gain * present.B, Omega=noise * present.Omega)
+    model = Model.of(system, agent.parts.stabiliser, state.time, None, literal=True)
+    epochs.start_epoch(state, agent.parts, Estimate(model))
+    assert (state.estimate.model is model) == is_used

@@ -21,7 +21,13 @@ BALL = ca.NormBall((6, 2, 2), 5.0)
 
 
 def predictions(agent):
-    return PredictedCosts(agent.state.estimate, agent.state.data, agent.parts.stabiliser, agent.policy_set.shape[0])
+    return PredictedCosts(
+        agent.state.estimate,
+        agent.state.data,
+        agent.parts.stabiliser,
+        agent.policy_set.shape[0],
+        agent.state.data.weight,
+    )
 
 
 @cache

@@ -7,7 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cvx_adapton as ca
+from cvx_adapton.online import epochs
 from cvx_adapton.online.compiled.tracker import NO_TRACKER
+from cvx_adapton.online.estimate.costs import PredictedCosts
+from cvx_adapton.online.improve.descent import CARRY_OVER_RISK
 from studies import tracking
 from studies.tracking import BALL, PLANT
 from tests.helpers import drive
@@ -53,3 +56,16 @@ def test_a_custom_loss_weighs_the_descents_as_a_built_in_one_does():
     built_in, own = (ca.simulate(PLANT, ca.KnownModel(PLANT, BALL), it, 3_000, noise=noise) for it in (loss, custom))
     assert own.cost.sum() == pytest.approx(built_in.cost.sum(), rel=0.02)
     assert own.controller.state.law.tracker.hedge["weight"][0] > 0.5
+
+
+@pytest.mark.parametrize(("departure", "is_kept"), [(0.01, True), (5.0, False)])
+def test_what_the_steps_learned_outlives_a_model_only_if_it_is_safe(departure, is_kept):
+    agent = ca.simulate(PLANT, ca.AdaptOn(ca.NormBall(BALL.shape, 1e3)), ca.QuadraticLoss(1, 0.3), 3_000).controller
+    state, quick = agent.state, agent.state.law.tracker
+    state.data.collect(state.time)
+    quick.descent.policy[:], quick.hedge["weight"] = state.law.descent.policy + departure, 1.0
+    learned = agent.policy
+    epochs.start_epoch(state, agent.parts, epochs.estimate_plant(state, agent.parts))
+    predicted = PredictedCosts(state.estimate, state.data, agent.parts.stabiliser, len(learned), state.data.weight)
+    assert np.allclose(agent.policy, learned) == is_kept
+    assert predicted.risk(agent.policy.ravel()) <= max(state.improver.risk, CARRY_OVER_RISK)
