@@ -14,7 +14,9 @@ from typing import Any, Literal
 
 from ._errors import AdaptOnWarning
 
-_BLOCKS = count()
+_NEW_LABELS = count()
+# Labels are used again, since a new one means a new regular expression to compile.
+_FREE_LABELS: list[int] = []
 
 
 @contextmanager
@@ -22,7 +24,11 @@ def filtered(
     action: Literal["ignore", "error", "always"], category: type[Warning] = Warning, message: str = "", module: str = ""
 ) -> Iterator[None]:
     """``warnings.filterwarnings`` for one block. Other threads see the filter meanwhile, so make it narrow."""
-    module = f"(?#{next(_BLOCKS)}){module}"  # the comment tells it from an equal filter, which it would replace
+    try:
+        label = _FREE_LABELS.pop()
+    except IndexError:
+        label = next(_NEW_LABELS)
+    module = f"(?#{label}){module}"  # the comment tells it from an equal filter, which it would replace
     entry = (action, re.compile(message, re.IGNORECASE) if message else None, category, re.compile(module), 0)
     lists: list[Any] = [warnings.filters]
     warnings.filterwarnings(action, message, category, module)
@@ -33,6 +39,7 @@ def filtered(
         for filters in lists:
             with suppress(ValueError):
                 filters.remove(entry)
+        _FREE_LABELS.append(label)
 
 
 @contextmanager
