@@ -18,7 +18,7 @@ from .._checks import Array, frozen
 from .._errors import SolveError
 from .._threads import one_thread
 from ..convex.losses import Times, rows_at
-from ..systems.finite_horizon.recursion import Found, Recursion, in_time_order, play
+from ..systems.finite_horizon.recursion import Found, Recursion, blocks_of, in_time_order, play
 from ..systems.loop import Idle
 from ..systems.run_loop import Unaided
 from ..systems.signals import times
@@ -107,8 +107,7 @@ def clairvoyant(run: Run, *, require: Callable[[Any, Any], Any] | None = None) -
 
 
 def _blocks(weights: Weights, steps: int) -> list[range]:
-    size = BLOCK if weights.constant else min(BLOCK, block_steps(weights.loop.plant))
-    return [range(first, min(first + size, steps)) for first in range(0, steps, size)]
+    return blocks_of(steps, BLOCK if weights.constant else min(BLOCK, block_steps(weights.loop.plant)))
 
 
 def _best_signals(weights: Weights, y: Array, unaided: Array) -> tuple[Array, tuple[Array, Array]]:

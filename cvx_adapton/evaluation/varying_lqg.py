@@ -12,7 +12,7 @@ import numpy as np
 from .._checks import Array
 from .._errors import InputError
 from ..convex.losses import Loss, Times
-from ..systems.finite_horizon.recursion import Found, Recursion, in_time_order, play
+from ..systems.finite_horizon.recursion import Found, Recursion, blocks_of, in_time_order, play
 from ..systems.markov import nonzero
 from ..systems.run_loop import RunLoop
 from ..systems.signals import VaryingFilter, joined, times
@@ -81,8 +81,7 @@ class PlayedLQG:
             raise InputError("LQG needs a StateLoss, or a QuadraticLoss with constant weights and no reference.")
         self._plant, self._weights, self._filter = plant, weights, KalmanFilter(plant, start_covariance(plant))
         self._cross = weights.cross @ loop.basis.back if loop.on_state else np.zeros((plant.inputs, plant.states))
-        self._response, size = np.zeros(plant.states), block_steps(plant)
-        blocks = [range(first, min(first + size, steps)) for first in range(0, steps, size)]
+        self._response, blocks = np.zeros(plant.states), blocks_of(steps, block_steps(plant))
         recursion = Recursion(plant.states, constant=False)
         self._blocks: Iterator[Found] = in_time_order(recursion, blocks, self._backwards, most_kept=0)
         self._gains = np.zeros(0)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -88,14 +88,14 @@ def summary_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
         [
             [
                 label,
-                runs(row),
-                *(mean(row[name], row[f"{name}_se"]) for name in means),
+                style.runs(row),
+                *(style.mean(row[name], row[f"{name}_se"]) for name in means),
                 str(row["interventions"]),
-                rate(row, "hindsight"),
+                style.rate(row, "hindsight"),
             ]
             for label, row in rows.items()
         ]
-        for runs, mean, rate in ((_runs, with_error, _growth), (_share_of_runs, to_its_error, _exponent))
+        for style in (_TERMINAL, _PAPER)
     )
     return Sheet(title, ["controller", "runs", *means.values(), "guard", "growth exponent vs M*"], *lines)
 
@@ -114,10 +114,10 @@ def rates_sheet(title: str, rows: Mapping[str, dict[str, Any]]) -> Sheet:
     """``rows`` are those of ``summary_row`` and ``slopes_row`` together."""
     lines = (
         [
-            [label, runs(row), *(cell(row, it) for it in RIVALS for cell in (_slope, rate))]
+            [label, style.runs(row), *(cell(row, it) for it in RIVALS for cell in (_slope, style.rate))]
             for label, row in rows.items()
         ]
-        for runs, rate in ((_runs, _growth), (_share_of_runs, _exponent))
+        for style in (_TERMINAL, _PAPER)
     )
     header = [f"{what} vs {rival}" for rival in ("M*", "LQG") for what in ("log-log slope", "exponent")]
     return Sheet(title, ["controller", "seeds", *header], *lines)
@@ -145,6 +145,17 @@ def _growth(row: dict[str, Any], rival: str) -> str:
     """Without the words that only repeat the interval."""
     rate = Growth(*(row[f"growth_vs_{rival}_{name}"] for name in ("exponent", "low", "high", "verdict")))
     return rate.text().partition(RULES_OUT)[0].rstrip("; ") or "-"
+
+
+class _Style(NamedTuple):
+    """How a table writes its cells."""
+
+    runs: Callable[..., str]
+    mean: Callable[..., str]
+    rate: Callable[..., str]
+
+
+_TERMINAL, _PAPER = _Style(_runs, with_error, _growth), _Style(_share_of_runs, to_its_error, _exponent)
 
 
 def across_horizons(horizons: Sequence[Seeds]) -> Seeds:

@@ -16,7 +16,7 @@ from ..._checks import Array
 from ..._errors import InputError
 from ...systems.markov import square_root
 from ...systems.varying import Matrices
-from ..requirements.conditions import _finite
+from ..requirements.conditions import finite_side
 from ..requirements.require import labelled
 from ..requirements.text import text_of
 from ..solving.expressions import with_arguments
@@ -89,4 +89,4 @@ def _constraints(require: Callable[[Any, Any], Any], y: Any, u: Any) -> list[Any
             raise InputError(
                 f"A variable of your own may have {MAX_OWN_ENTRIES:,} entries. Write an atom in its place."
             )
-    return [with_arguments(it, [_finite(side, text_of(it)) for side in it.args]) for it in found]
+    return [with_arguments(it, [finite_side(side, text_of(it)) for side in it.args]) for it in found]

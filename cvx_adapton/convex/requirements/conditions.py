@@ -46,7 +46,7 @@ class Condition:
         self.constraint = constraint = detached(constraint)
         self.text, self.shape = text_of(constraint), constraint.shape
         self.equality = isinstance(constraint, Equality)
-        self.sides = [_finite(side, self.text) for side in constraint.args]
+        self.sides = [finite_side(side, self.text) for side in constraint.args]
         self.quantities: list[Quantity] = [symbol.quantity for symbol in self.symbols]
         inside = (bound for side in self.sides for bound in side.domain if isinstance(bound, Inequality))
         self._domain = [bound.expr for bound in inside if not isinstance(bound.args[1], Symbol)]
@@ -169,7 +169,7 @@ def _check(constraint: Any) -> None:
         raise InputError(f"The requirement {text_of(constraint)} compares {shapes}. Give one bound, or one per entry.")
 
 
-def _finite(side: Any, text: str) -> Any:
+def finite_side(side: Any, text: str) -> Any:
     """A bound may be infinite, which means none."""
     if side.is_constant() and side.is_real():
         side = cp.Constant(np.clip(evaluate(side, {}), -UNBOUNDED, UNBOUNDED))

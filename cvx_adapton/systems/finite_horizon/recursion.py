@@ -71,6 +71,10 @@ class Recursion:
         return gains
 
 
+def blocks_of(steps: int, size: int) -> list[range]:
+    return [range(first, min(first + size, steps)) for first in range(0, steps, size)]
+
+
 def in_time_order(
     recursion: Recursion, blocks: Sequence[range], backwards: Callable[[Recursion, Array], Found], most_kept: int
 ) -> Iterator[Found]:
