@@ -15,7 +15,7 @@ from cvx_adapton.online.explore.dither import GivenDither
 from cvx_adapton.systems.detuned import detuned_stabiliser
 
 from . import dead_time, tracking
-from .common import Session
+from .common import Session, flipped
 
 PARTS: dict[str, Callable[[Any], Any]] = {
     "detuning": lambda parts: parts._replace(detunes=False),
@@ -38,14 +38,13 @@ WITHOUT: dict[str, dict[str, Any]] = {
 def problems(steps: int, seed: int) -> dict[str, tuple[Any, ...]]:
     """The plant, loss, set, noise and stabiliser of each."""
     plant, (loss, tone), ball = tracking.PLANT, tracking.scenario("hop", seed, steps), tracking.BALL
-    flipped = ca.Plant(plant.A, plant.B * [-1, 1], plant.C, plant.W, plant.V)
     lag, pole, unit = dead_time.delayed_lag(0.97, 10), ca.load_plant("cart-pole"), ca.QuadraticLoss()
     held = detuned_stabiliser(pole, unit.Q, unit.R)
     return {
         "white noise": (plant, loss, ball, None, None),
         "hopping tone": (plant, loss, ball, tone, None),
         "dead time": (lag, dead_time.LOSS, ca.lqg_ball(lag, dead_time.LOSS), None, None),
-        "input changes sign": (ca.VaryingPlant({0: plant, steps // 2: flipped}), loss, ball, None, None),
+        "input changes sign": (ca.VaryingPlant({0: plant, steps // 2: flipped(plant)}), loss, ball, None, None),
         "cart-pole": (pole, unit, ca.lqg_ball(pole, unit, stabiliser=held), None, held),
     }
 

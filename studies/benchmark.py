@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,7 @@ from tests import transcription
 from tests.helpers import random_plant
 
 from . import horizon
-from .common import Session, forced_response_seconds, mean_cell, oscillator, seconds
+from .common import Session, flipped, forced_response_seconds, mean_cell, oscillator, seconds
 from .early import Protocol
 from .logs import LOGS
 from .seeded_logs import furnace
@@ -49,8 +50,9 @@ LONG_RUN = """
 import timeit, cvx_adapton as ca
 plant, ball, loss = ca.load_plant("oscillator"), ca.NormBall((12, 2, 2), 4.0), ca.QuadraticLoss(1.0, 0.3)
 runs = lambda: [ca.simulate(plant, ca.AdaptOn(ball), loss, 10**6, seed=seed) for seed in range(3)]
-print(min(timeit.repeat(runs, number=1)) / 3)
+print(min(timeit.repeat(runs, number=1, repeat=2)) / 3)
 """
+TURNS = 5
 
 Row = tuple[str, str, float, float, str]
 """The work, what it is timed against, the seconds of each, and the target."""
@@ -180,19 +182,20 @@ def watch_row(steps: int) -> Row:
 
 
 def release_rows(release: Path) -> list[Row]:
-    """Each in a process of its own. Compiling is what a first run and its regret take beyond a second one."""
+    """Each in a process of its own. Compiling is what a first run and its regret take beyond a second one.
 
-    def timed(source: Path) -> tuple[float, float]:
-        with tempfile.TemporaryDirectory() as cache:
+    The long runs take turns and the median counts, since processes differ by a tenth and the machine's speed drifts.
+    """
+    sources = Path(ca.__file__).parents[1], release.resolve()
+    with tempfile.TemporaryDirectory() as cache:
+
+        def run(code: str, source: Path) -> bytes:
             variables = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(source), "OPENBLAS_NUM_THREADS": "1"}
+            return subprocess.check_output([sys.executable, "-c", code], cwd=source, env=variables)
 
-            def run(code: str) -> bytes:
-                return subprocess.check_output([sys.executable, "-c", code], cwd=source, env=variables)
-
-            first, second = (seconds(lambda: run(FIRST_RUN), 1) for _ in range(2))
-            return first - second, float(run(LONG_RUN))
-
-    ours, theirs = timed(Path(ca.__file__).parents[1]), timed(release.resolve())
+        first, second = np.array([[seconds(partial(run, FIRST_RUN, it), 1) for it in sources] for _ in range(2)])
+        long = np.median([[float(run(LONG_RUN, it)) for it in sources] for _ in range(TURNS)], axis=0)
+    ours, theirs = zip(first - second, long, strict=True)
     return [
         ("the first run's compilation", "that of the release", ours[0], theirs[0], "≤ 1× the time"),
         ("a million steps on the oscillator", "the release", ours[1], theirs[1], "≤ 1× the time"),
@@ -281,7 +284,7 @@ def estimation_rows(quick: bool, evaporator: Path | None) -> list[Row]:
 def varying_rows(steps: int) -> list[Row]:
     """On an oscillator whose first input changes sign every thousand steps. The ball of radius 0.5 binds."""
     plant, loss, ball = oscillator()
-    plants = plant, ca.Plant(plant.A, plant.B * [-1, 1], plant.C, plant.W, plant.V)
+    plants = plant, flipped(plant)
     switching = ca.VaryingPlant({t: plants[t // 1_000 % 2] for t in range(0, steps, 1_000)})
     short, long = (ca.simulate(switching, np.zeros(ball.shape), loss, it) for it in (steps // 10, steps))
     unit, tight = forced_response_seconds(steps // 10), ca.NormBall(ball.shape, 0.5)

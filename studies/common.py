@@ -30,6 +30,11 @@ def oscillator() -> tuple[ca.Plant, ca.QuadraticLoss, ca.NormBall]:
     return (ca.load_plant("oscillator"), ca.QuadraticLoss(**LOSS), ca.NormBall((BALL["length"], 2, 2), BALL["radius"]))
 
 
+def flipped(plant: ca.Plant) -> ca.Plant:
+    """With the sign of the first of its two inputs reversed."""
+    return ca.Plant(plant.A, plant.B * [-1, 1], plant.C, plant.W, plant.V)
+
+
 def oscillator_limit() -> float:
     return ca.exploration_limit(*oscillator()[:2])
 

@@ -14,10 +14,10 @@ import cvx_adapton as ca
 from cvx_adapton import dfc
 from cvx_adapton.report.style import panels
 
-from .common import Session, mean_cell
+from .common import Session, flipped, mean_cell
 from .tracking import BALL, PLANT, STEPS, four_leaders, scenario
 
-FLIPPED = ca.Plant(PLANT.A, PLANT.B * [-1, 1], PLANT.C, PLANT.W, PLANT.V)
+FLIPPED = flipped(PLANT)
 EDGES, PATH_LENGTH = 13, 5.0
 # Gradient descent gets the rate that costs least on a seed that is not scored.
 RATES, TUNING_SEED = (2e-5, 3e-5, 5e-5, 8e-5, 1.2e-4), 1_000

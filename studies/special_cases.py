@@ -15,7 +15,7 @@ import cvx_adapton as ca
 from cvx_adapton.files.plants.plant_file import load_problem
 from cvx_adapton.systems.detuned import detuned_stabiliser
 
-from . import pendulum
+from . import pendulum, tracking
 from .common import Session, oscillator
 from .early import Protocol
 from .random_plants import draw, draw_unstable
@@ -33,6 +33,10 @@ WITHOUT = {
     "growing inputs whose effect is chance": ("explore.prices._effects_show", lambda _: True),
     "pricing probing by a disturbance's cost": ("explore.prices._is_disturbed", lambda *_: False),
     "an early estimate when the cost jumps": ("epochs.has_cost_jumped", lambda *_: False),
+    "the pause's test of a disturbance": ("guard.diagnosis.persists", lambda *_: False),
+    "telling a sudden surprise": ("guard.diagnosis.was_sudden", lambda *_: False),
+    "refusing a fit far from a proved model": ("guard.diagnosis.is_far", lambda *_: False),
+    "a new fit as the answer to an alarm": ("guard.guard._better_model", lambda *_: None),
     "choosing the stabiliser's state at a pause": ("recovery.restart_state", lambda _, __, state: state),
 }
 OTHER_NOISE = (0.01, 0.001)
@@ -75,6 +79,21 @@ def under_a_sinusoid(steps: int, seed: int, other_noise: float) -> float:
     return run.cost.sum() / np.sum(run.nature**2)
 
 
+def under_a_load(steps: int, seed: int) -> float:
+    """The same on a lag, for a load of 20 times the noise that comes on after a third of the run."""
+    w, z = 0.05 * np.random.default_rng(seed).normal(size=(2, steps, 1))
+    w[steps // 3 :] += 1.0
+    learner, loss = ca.AdaptOn(ca.NormBall((8, 1, 1), 20.0)), ca.QuadraticLoss(1, 0.01)
+    run = ca.simulate(ca.Plant(0.9, 0.2, 1), learner, loss, steps, noise=ca.Noise.from_arrays(w, z))
+    return run.cost.sum() / np.sum(run.nature**2)
+
+
+def under_a_chirp(steps: int, seed: int) -> float:
+    loss, noise = tracking.scenario("chirp", seed, steps)
+    run = ca.simulate(tracking.PLANT, ca.AdaptOn(tracking.BALL), loss, steps, noise=noise)
+    return run.cost.sum() / np.sum(run.nature**2)
+
+
 def spread(values: list[float], digits: int = 2) -> str:
     return f"{np.median(values):,.{digits}f} ({max(values):,.{digits}f})"
 
@@ -94,13 +113,15 @@ def main(arguments: list[str] | None = None) -> None:
             regrets = [[it.regret(it.adapton()(seed), seed) for seed in range(1 + count // 2)] for it in protocols]
             costs = [cost_shares(group, steps) for group in groups] + [cost_shares(fragile, steps // 3, 3 * count)]
             costs += [[under_a_sinusoid(steps, seed, size) for seed in range(1 + count // 2)] for size in OTHER_NOISE]
+            costs.append([under_a_load(2 * steps, seed) for seed in range(count)])
+            costs.append([under_a_chirp(4 * steps, seed) for seed in range(1 + count // 6)])
             angle = max(pendulum.episodes(pendulum.learner(), seed, 3)[1] for seed in range(1 + count // 8))
             long_costs.append(cost_shares(long_runs, long_steps, max(1, count // 3)))
         factors = np.divide(long_costs[-1], long_costs[0])
         cells = [*(spread(it, 0) for it in regrets), *map(spread, costs), f"{angle:.2f}"]
         rows.append([name, *cells, f"{factors.min():.2f} to {factors.max():.2f}"])
     header = [*(["Boeing 747"] * (not session.quick)), "UAV", "stable plants", "unstable plants", "fragile plant"]
-    header += [f"sinusoid, noise {size}" for size in OTHER_NOISE]
+    header += [f"sinusoid, noise {size}" for size in OTHER_NOISE] + ["load", "chirp"]
     session.table(["without: median (worst)", *header, "pendulum's angle", "long runs: factor in cost"], rows)
 
 
