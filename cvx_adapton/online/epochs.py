@@ -60,7 +60,8 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate) -> None:
     An epoch goes on with the last one's model if the guard does not accept the new fit.
     """
     improved = _improved(state, parts, estimate)
-    if state.estimate and state.feedback and not _is_accepted(state, parts, estimate, improved):
+    is_serving = state.feedback and state.current_epochs  # and so not a model of forgotten data
+    if state.estimate and is_serving and not _is_accepted(state, parts, estimate, improved):
         estimate, improved = state.estimate, _improved(state, parts, state.estimate)
     told_to_start = state.phase is Phase.WARMING_UP and parts.settings.warmup
     may_wait = parts.guard.enabled and not (state.feedback or told_to_start)

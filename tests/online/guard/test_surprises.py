@@ -259,3 +259,14 @@ def test_a_fit_far_from_a_model_that_costs_less_than_the_fit_expects_is_refused(
     model = Model.of(system, agent.parts.stabiliser, state.time, None, literal=True)
     epochs.start_epoch(state, agent.parts, Estimate(model))
     assert (state.estimate.model is model) == is_used
+
+
+def test_a_model_of_forgotten_data_is_never_preferred_to_a_new_fit():
+    agent = ca.simulate(LAG, ca.AdaptOn(TAPS), CHEAP, 4_000).controller
+    state, present = agent.state, agent.epochs[-1].model
+    state.data.collect(state.time)
+    state.data = state.data.since(agent.epochs[-1].start + 1)
+    system = replace(present, B=2 * present.B, Omega=4 * present.Omega)
+    model = Model.of(system, agent.parts.stabiliser, state.time, None, literal=True)
+    epochs.start_epoch(state, agent.parts, Estimate(model))
+    assert state.estimate.model is model
