@@ -84,10 +84,9 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate) -> None:
 
 
 def _is_accepted(state: State, parts: Parts, estimate: Estimate, improved: Any) -> bool:
-    """A fit's expected cost counts against it only on the learner's own schedule, on which others will follow."""
     assert state.estimate
-    promised = improved.promised if improved and parts.estimates_at_will else 0.0
-    return parts.guard.accepts(state.guard, estimate.model, promised, state.estimate.model, state.data)
+    new, old, promised = estimate.model, state.estimate.model, improved.promised if improved else 0.0
+    return parts.guard.accepts(state.guard, new, old, state.data, promised, parts.estimates_at_will)
 
 
 def restart_steps(state: State, parts: Parts) -> None:

@@ -62,14 +62,16 @@ class Guard:
         """An epoch has run its full length. Noise alone must not reach the ceiling in the longer ones to come."""
         alarms.raise_usual_cost(state, alarms.HEADROOM * alarms.watched_cost(data, self.stabiliser, data.time - start))
 
-    def accepts(self, state: GuardState, new: Model, promised: float, old: Model, data: Data) -> bool:
-        """Under feedback, a new fit is refused if it is far from a model that has proved itself.
+    def accepts(self, state: GuardState, new: Model, old: Model, data: Data, promised: float, may_refit: bool) -> bool:
+        """Under feedback, a fit that is far from the model in use is refused if anything speaks against it.
 
-        Feedback makes a slow disturbance move with the input, and such a fit has put the disturbance down to that. A
-        model has proved itself if probing has confirmed it, or if it costs less than is ``promised`` for the new one.
+        Feedback makes a slow disturbance move with the input, and a fit may put the disturbance down to that. It is
+        then unstable, or ``promised`` to cost more than is being paid, or at odds with what probing has confirmed.
+        The first two count only if the learner ``may_refit``, since a user's schedule may have no later estimate.
         """
-        is_proved = diagnosis.is_confirmed(state, data) or diagnosis.recent_cost(data) < promised
-        return bool(state.surprise) or not (is_proved and diagnosis.is_far(new, old, data))
+        is_implausible = self.stabiliser.radius(new.system) >= 1 or promised > diagnosis.recent_cost(data)
+        is_doubted = (may_refit and is_implausible) or diagnosis.is_confirmed(state, data)
+        return bool(state.surprise) or not (is_doubted and diagnosis.is_far(new, old, data))
 
     def answer_errors(self, state: GuardState, now: Situation) -> None:
         """The change detector has found that the innovations grew."""

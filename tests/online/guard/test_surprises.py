@@ -261,6 +261,17 @@ def test_a_fit_far_from_a_model_that_costs_less_than_the_fit_expects_is_refused(
     assert (state.estimate.model is model) == is_used
 
 
+@pytest.mark.parametrize(("pole", "is_used"), [(0.999, True), (1.001, False)])
+def test_a_far_fit_is_refused_if_it_is_unstable(pole, is_used):
+    agent = ca.simulate(LAG, ca.AdaptOn(TAPS), CHEAP, 4_000).controller
+    state, present = agent.state, agent.epochs[-1].model
+    state.data.collect(state.time)
+    model = Model.of(
+        replace(present, A=np.diag([pole] * len(present.A))), agent.parts.stabiliser, 4_000, None, literal=True
+    )
+    assert agent.parts.guard.accepts(state.guard, model, state.estimate.model, state.data, 0.0, True) == is_used
+
+
 def test_a_model_of_forgotten_data_is_never_preferred_to_a_new_fit():
     agent = ca.simulate(LAG, ca.AdaptOn(TAPS), CHEAP, 4_000).controller
     state, present = agent.state, agent.epochs[-1].model
