@@ -66,7 +66,7 @@ def test_without_the_guard_every_reading_is_believed():
 @STEPS
 @pytest.mark.parametrize("size", [0.3, 1.0, 100.0])
 def test_a_load_is_rejected_with_the_feedback_on(step, size):
-    """About one run in eight stops for a while: tight feedback has hidden the static gain, which the load needs."""
+    """About one run in ten stops for a while: tight feedback has hidden the static gain, which the load needs."""
     runs = [loaded(ca.AdaptOn(TAPS, step=step), size, seed=seed) for seed in range(9)]
     assert np.median([rms(run.y[2_500:]) / rms(run.nature[2_500:]) for run in runs]) < 0.1
     assert all(run.controller.interventions for run in runs)
