@@ -85,8 +85,9 @@ def start_epoch(state: State, parts: Parts, estimate: Estimate) -> None:
 
 def _is_accepted(state: State, parts: Parts, estimate: Estimate, improved: Any) -> bool:
     assert state.estimate
-    new, old, promised = estimate.model, state.estimate.model, improved.promised if improved else 0.0
-    return parts.guard.accepts(state.guard, new, old, state.data, promised, parts.estimates_at_will)
+    new, old = estimate.model, state.estimate.model
+    costs = (improved or state.improver).promised, state.improver.promised
+    return parts.guard.accepts(state.guard, new, old, state.data, costs, parts.estimates_at_will)
 
 
 def restart_steps(state: State, parts: Parts) -> None:

@@ -37,6 +37,8 @@ FAR_LONGER = 10
 FAR_GAIN = 0.5
 # The recent cost is that of the last of so many parts of the data, most of which the model in use has played.
 RECENT_PARTS = 4
+# A model is dearer if it expects this many times the cost. Good fits of one plant differ by less.
+DEARER = 1.1
 # The cost has jumped if it is this many times what it was. Means of a few dozen steps seldom differ by more.
 COST_JUMP = 2
 
@@ -86,9 +88,14 @@ def is_confirmed(state: GuardState, data: Data) -> bool:
     return data.time - data.start <= CONFIRMATION_LASTS * (state.confirmed_at - data.start)
 
 
-def recent_cost(data: Data) -> float:
-    """The mean over the latest rows, as a model would expect it."""
-    return mean_square(deviations(data, 1 + (data.time - data.start) // RECENT_PARTS), data.weight)
+def is_dearer(new: float, old: float, data: Data) -> bool:
+    """Whether a new model expects clearly more cost than the old one did, and than the latest steps have had.
+
+    Either alone could keep a poor model for good: the first if it understates its cost, and the second if every model
+    overstates it, as they do under a reference.
+    """
+    paid = mean_square(deviations(data, 1 + (data.time - data.start) // RECENT_PARTS), data.weight)
+    return new > DEARER * max(old, paid)
 
 
 def is_far(new: Model, old: Model, data: Data) -> bool:

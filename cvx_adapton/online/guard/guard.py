@@ -62,14 +62,16 @@ class Guard:
         """An epoch has run its full length. Noise alone must not reach the ceiling in the longer ones to come."""
         alarms.raise_usual_cost(state, alarms.HEADROOM * alarms.watched_cost(data, self.stabiliser, data.time - start))
 
-    def accepts(self, state: GuardState, new: Model, old: Model, data: Data, promised: float, may_refit: bool) -> bool:
+    def accepts(
+        self, state: GuardState, new: Model, old: Model, data: Data, costs: tuple[float, float], may_refit: bool
+    ) -> bool:
         """Under feedback, a fit that is far from the model in use is refused if anything speaks against it.
 
         Feedback makes a slow disturbance move with the input, and a fit may put the disturbance down to that. It is
-        then unstable, or ``promised`` to cost more than is being paid, or at odds with what probing has confirmed.
-        The first two count only if the learner ``may_refit``, since a user's schedule may have no later estimate.
+        then unstable, or dearer by the ``costs`` that it and the old model expect, or at odds with what probing has
+        confirmed. The first two count only if the learner ``may_refit``: a user's schedule may have no later estimate.
         """
-        is_implausible = self.stabiliser.radius(new.system) >= 1 or promised > diagnosis.recent_cost(data)
+        is_implausible = self.stabiliser.radius(new.system) >= 1 or diagnosis.is_dearer(*costs, data)
         is_doubted = (may_refit and is_implausible) or diagnosis.is_confirmed(state, data)
         return bool(state.surprise) or not (is_doubted and diagnosis.is_far(new, old, data))
 

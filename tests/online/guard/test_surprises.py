@@ -12,6 +12,7 @@ import cvx_adapton as ca
 from cvx_adapton.evaluation.stream import model_error
 from cvx_adapton.online import epochs
 from cvx_adapton.online.estimate.model import Estimate, Model
+from cvx_adapton.online.guard.diagnosis import is_dearer
 from studies import changes, pendulum
 from tests.helpers import drive, oscillator
 
@@ -269,7 +270,12 @@ def test_a_far_fit_is_refused_if_it_is_unstable(pole, is_used):
     model = Model.of(
         replace(present, A=np.diag([pole] * len(present.A))), agent.parts.stabiliser, 4_000, None, literal=True
     )
-    assert agent.parts.guard.accepts(state.guard, model, state.estimate.model, state.data, 0.0, True) == is_used
+    assert agent.parts.guard.accepts(state.guard, model, state.estimate.model, state.data, (0.0, 0.0), True) == is_used
+
+
+def test_a_cost_that_every_model_overstates_is_not_held_against_a_new_one():
+    data = ca.simulate(LAG, ca.AdaptOn(TAPS), CHEAP, 4_000).controller.state.data
+    assert is_dearer(2.0, 1.0, data) and not is_dearer(1.0, 1.0, data) and not is_dearer(2e-9, 1e-9, data)
 
 
 def test_a_model_of_forgotten_data_is_never_preferred_to_a_new_fit():
