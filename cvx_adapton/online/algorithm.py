@@ -59,7 +59,8 @@ def advance(state: State, parts: Parts, steps: int, status: int, loss: Loss) -> 
                 _note_readings(state, status)
                 _project(state, parts, status)
                 adapt(state, parts, status)
-                state.audit.compare_costs(state.estimate, state.data, parts.stabiliser, loss)
+                if state.estimate:
+                    state.audit.compare_costs(state.estimate.model, state.data, parts.stabiliser, loss)
         else:
             _project(state, parts, status)
     except (SolveError, np.linalg.LinAlgError) as error:

@@ -50,7 +50,7 @@ class Stabiliser:
 
     def radius(self, system: Innovations) -> float:
         """The spectral radius of the loop that a policy would act on."""
-        return spectral_radius(self.youla.close(system)[0].A)
+        return spectral_radius(self.youla.close(system)[0].A if self.given else system.A)
 
 
 def _whole_response(system: System) -> Array:

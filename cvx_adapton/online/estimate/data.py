@@ -73,12 +73,14 @@ class Data:
 
     def collect(self, time: int) -> None:
         """Take in the rows that the compiled step has written, up to ``time``."""
+        if time == self.time:
+            return
         span = slice(self.time % BLOCK, self.time % BLOCK + time - self.time)
         new = Rows(*(column[span] for column in self.block))
         self.recent = Rows(*(np.concatenate(pair)[-self.kept :] for pair in zip(self.recent, new, strict=True)))
         if self.history is not None:
             self.history.append(Rows(*(column.copy() for column in new)))
-        self.largest_reference = np.maximum(self.largest_reference, np.abs(new.reference).max(axis=0, initial=0.0))
+        self.largest_reference = np.maximum(self.largest_reference, np.abs(new.reference).max(axis=0))
         self.time, new.first[:] = time, 0
         if not time % BLOCK:
             self.update_sums()

@@ -9,7 +9,7 @@ from ..._checks import Array
 from ..._errors import AdaptOnWarning
 from ...convex.losses import Loss
 from ..estimate.data import Data
-from ..estimate.model import Estimate, filtered
+from ..estimate.model import Model, filtered
 from ..stabiliser import Stabiliser
 
 # A learner warns after so many setbacks in a row. One or two are usual while a plant is new to it.
@@ -41,11 +41,11 @@ class Audit:
                 "interventions. Unless the plant keeps changing, a longer warm-up or a smaller set may help."
             )
 
-    def compare_costs(self, estimate: Estimate | None, data: Data, stabiliser: Stabiliser, loss: Loss) -> None:
+    def compare_costs(self, model: Model, data: Data, stabiliser: Stabiliser, loss: Loss) -> None:
         """Whenever the time has doubled, compare the recent cost with that of no control. Warn once."""
-        if estimate is None or self.due is None or data.time < self.due:
+        if self.due is None or data.time < self.due:
             return
-        self.due, nature = 2 * data.time, estimate.model.nature(data.inner(stabiliser))
+        self.due, nature = 2 * data.time, model.nature(data.inner(stabiliser))
         alone = filtered(stabiliser.forward[..., : data.outputs], nature)
         paid, idle = (_mean_cost(signals, data, loss) for signals in (data.recent.signals, alone))
         if paid > WORSE * idle > 0:
